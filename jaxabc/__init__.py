@@ -1,0 +1,1 @@
+"""Vectorised Approximate Bayesian Computation in JAX."""

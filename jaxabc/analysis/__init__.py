@@ -1,0 +1,1 @@
+"""What is done with results: comparison, adjustment, calibration and plots."""

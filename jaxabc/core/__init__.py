@@ -1,0 +1,1 @@
+"""Values and pure maths: models, priors, distances, kernels, weights and results."""

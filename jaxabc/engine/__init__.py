@@ -1,0 +1,1 @@
+"""Running many simulations. Knows no algorithm."""

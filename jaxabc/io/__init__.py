@@ -1,0 +1,1 @@
+"""Bytes: saved results, Parquet shards and readers of users' files."""

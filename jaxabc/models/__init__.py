@@ -1,0 +1,1 @@
+"""Built-in models, and the public pieces that they are made from."""
