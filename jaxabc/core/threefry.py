@@ -1,0 +1,43 @@
+"""The Threefry-2x32 cipher as plain arithmetic, which XLA can fuse and vectorise."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Pair = tuple[Array, Array]
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+@partial(jax.jit, static_argnames="rounds")
+def threefry(key: Pair, counter: Pair, *, rounds: int = 13) -> Pair:
+    """Encrypt a pair of ``uint32`` arrays (Salmon, Moraes, Dror and Shaw 2011)."""
+    *key_pair, left, right = jnp.broadcast_arrays(*key, *counter)
+    schedule = (*key_pair, key_pair[0] ^ key_pair[1] ^ _PARITY)
+    left, right = left + schedule[0], right + schedule[1]
+    for done in range(1, rounds + 1):
+        turn = _ROTATIONS[(done - 1) % 8]
+        left = left + right
+        right = ((right << turn) | (right >> (32 - turn))) ^ left
+        if done % 4 == 0:
+            left = left + schedule[done // 4 % 3]
+            right = right + schedule[(done // 4 + 1) % 3] + done // 4
+    return left, right
+
+
+def key_words(key: Array) -> Pair:
+    """Two words that stand for a JAX key of any kind, typed or old-style."""
+    key = jnp.asarray(key)
+    data = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
+    if data.dtype != jnp.uint32 or data.ndim == 0:
+        raise TypeError(f"Expected a random key, such as jax.random.key(0), not {key!r}.")
+    columns = [data[..., column] for column in range(data.shape[-1])]
+    columns += [jnp.zeros_like(columns[0])] * (len(columns) % 2)
+    pair = (columns[0], columns[1])
+    for column in range(2, len(columns), 2):
+        pair = threefry(pair, (columns[column], columns[column + 1]))
+    return pair
