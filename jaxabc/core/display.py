@@ -1,0 +1,114 @@
+"""Results as tables, for terminals and notebooks."""
+
+import dataclasses
+import html
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxabc.core.pytrees import is_traced
+from jaxabc.core.status import Status
+from jaxabc.core.summaries import element_names
+
+LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
+_MOST_ROWS = 40
+
+
+@dataclasses.dataclass(frozen=True)
+class Report:
+    """A title, a table whose first column is names, and lines of notes."""
+
+    title: str
+    header: Sequence[str] = ()
+    rows: Sequence[Sequence[Any]] = ()
+    notes: Sequence[str] = ()
+
+    def _cells(self) -> list[list[str]]:
+        return [[_cell(x) for x in row] for row in (self.header, *self.rows) if len(row)]
+
+    def text(self) -> str:
+        """Aligned plain text."""
+        cells = self._cells()
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = [
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+            for row in cells
+        ]
+        return "\n".join([self.title, *lines, *self.notes])
+
+    def html(self) -> str:
+        """An HTML table, in which every name stays text."""
+        rows = "".join(
+            "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
+            for i, row in enumerate(self._cells())
+            for tag in ["td" if i else "th"]
+        )
+        notes = "".join(f"<div>{html.escape(note)}</div>" for note in self.notes)
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><b>{html.escape(self.title)}</b>'
+            f"<table>{rows}</table>{notes}</div>"
+        )
+
+
+def _cell(value: Any) -> str:
+    text = value if isinstance(value, str) else f"{float(value):.4g}"
+    return "".join(c if c.isprintable() else "?" for c in text)
+
+
+def marginal_statistics(posterior: Any) -> dict[str, list[float]]:
+    """Mean, sd and the quantiles at `LEVELS` of every element. NumPy, so nothing is compiled."""
+    log_weights = np.asarray(posterior.log_weights, float)
+    kept = log_weights > -np.inf
+    if not kept.any():
+        return {}
+    weights = np.exp(log_weights[kept] - log_weights.max())
+    statistics = {}
+    for name, draws in posterior.samples.items():
+        columns = np.asarray(draws, float)[kept].reshape(len(weights), -1).T
+        for element, column in zip(element_names(name, draws.shape[1:]), columns, strict=True):
+            mean = np.average(column, weights=weights)
+            sd = np.sqrt(np.average((column - mean) ** 2, weights=weights))
+            quantiles = np.quantile(column, LEVELS, weights=weights, method="inverted_cdf")
+            statistics[element] = [float(x) for x in (mean, sd, *quantiles)]
+    return statistics
+
+
+def describe(posterior: Any) -> Report:
+    """The table that a `Posterior` prints as."""
+    info, shape = posterior.info, getattr(posterior.log_weights, "shape", ())
+    if is_traced(posterior) or len(shape) != 1 or not hasattr(posterior.log_weights, "__array__"):
+        return Report(f"Posterior from {info.sampler}, traced or batched, of shape {shape}")
+    header = ["", "mean", "sd", *(f"{100 * level:g}%" for level in LEVELS)]
+    rows: list[list[Any]] = [[name, *row] for name, row in marginal_statistics(posterior).items()]
+    if posterior.r_hat and rows:
+        for kind in ("ess", "r_hat"):
+            header.append(kind)
+            values = [np.ravel(posterior.diagnostics[f"{kind}/{n}"]) for n in posterior.samples]
+            for row, value in zip(rows, np.concatenate(values), strict=True):
+                row.append(f"{value:.0f}" if kind == "ess" else f"{value:.3f}")
+    hidden = [f"... and {len(rows) - _MOST_ROWS} more rows"] if len(rows) > _MOST_ROWS else []
+    chains = f" in {info.num_chains:,} chains" if info.num_chains else ""
+    title = (
+        f"Posterior from {info.sampler}: {shape[0]:,} draws{chains}, "
+        f"effective size {float(posterior.ess):,.0f}"
+    )
+    return Report(title, header, rows[:_MOST_ROWS], [*hidden, *_notes(posterior), *info.notes])
+
+
+def _notes(posterior: Any) -> list[str]:
+    facts = [f"{posterior.num_simulations:,} simulations"]
+    if posterior.num_invalid:
+        facts[0] += f" ({posterior.num_invalid:,} invalid)"
+    if not np.isnan(posterior.epsilon):
+        distance, kernel = posterior.distance, posterior.info.kernel
+        scaled = distance.scale is not None and distance.name != "mahalanobis"
+        how = f"{'scaled ' if scaled else ''}{distance.name}"
+        how += "" if kernel == "uniform" else f", {kernel} kernel"
+        facts.insert(0, f"epsilon {float(posterior.epsilon):.4g} ({how})")
+    if not np.isnan(posterior.log_evidence):
+        estimate, error = float(posterior.log_evidence), float(posterior.log_evidence_se)
+        facts.append(f"log evidence {estimate:.3f} ± {error:.3f}")
+    status = posterior.status
+    ending = [] if status == Status.SUCCESS else [f"status {status}: {status.message}"]
+    return [", ".join(facts), *ending]

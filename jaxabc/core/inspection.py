@@ -1,0 +1,165 @@
+"""Traces a model without running it, to learn its shapes and to explain what is wrong with it."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxabc.core.checks import suggest
+from jaxabc.core.status import GUIDE, ModelError, warn
+from jaxabc.core.summaries import Layout, named_leaves
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Signature:
+    """The shapes of one simulation.
+
+    Attributes:
+        params, records: Shape and type by name, in the order written.
+        summaries: The layout of the summary vector.
+        working_bytes: A rough size of the arrays that one simulation holds at once.
+        traced: Whether the model closes over tracers.
+    """
+
+    params: dict[str, jax.ShapeDtypeStruct]
+    records: dict[str, jax.ShapeDtypeStruct]
+    summaries: Layout
+    working_bytes: int
+    traced: bool
+
+
+def inspect_model(model: Any, key: Any) -> Signature:
+    """Trace one simulation, with the kind of key that the user has, and check it."""
+    found: dict[str, Any] = {}
+
+    def draw(key: Any) -> None:
+        params = _explained("prior", model.prior.sample, key)
+        found["params"] = _shapes("prior's sample(key)", params)
+
+    def simulate(key: Any, params: dict[str, Any]) -> Any:
+        data = _explained("simulator", model.simulator, key, _Parameters(params))
+        summary = data if model.summary is None else _explained("summary", model.summary, data)
+        leaves = list(named_leaves(summary))
+        found["summaries"] = tuple((name, tuple(leaf.shape)) for name, leaf in leaves)
+        records = {} if model.record is None else _explained("record", model.record, data)
+        found["records"] = _shapes("record(data)", records)
+        return [leaf for _, leaf in leaves]
+
+    prior = jax.make_jaxpr(draw)(key)
+    # Tracing is cached by function, so each lambda traces afresh.
+    first = jax.make_jaxpr(lambda *args: simulate(*args))(key, found["params"])
+    second = jax.make_jaxpr(lambda *args: simulate(*args))(key, found["params"])
+    _check_outputs(found)
+    _check_randomness(first, second)
+    traced = any(isinstance(c, jax.core.Tracer) for c in (*prior.consts, *first.consts))
+    return Signature(**found, working_bytes=working_bytes(first.jaxpr), traced=traced)
+
+
+@jax.tree_util.register_pytree_node_class
+class _Parameters(dict[str, Any]):
+    """The parameters, with a helpful error for a misspelt name."""
+
+    def __missing__(self, name: str) -> Any:
+        raise ModelError(
+            f"The simulator reads the parameter {name!r}, which the prior lacks. "
+            + suggest(name, self)
+        )
+
+    def tree_flatten(self) -> Any:
+        return list(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: Any, values: Any) -> "_Parameters":
+        return cls(zip(names, values, strict=True))
+
+
+def _explained(part: str, function: Callable[..., Any], *args: Any) -> Any:
+    try:
+        return function(*args)
+    except jax.errors.TracerBoolConversionError as error:
+        raise ModelError(
+            f"The {part} has a Python `if` or `while` on a value that JAX is tracing. Use "
+            f"jnp.where, jax.lax.cond or jax.lax.while_loop. See the guide, {GUIDE}."
+        ) from error
+    except _UNTRACEABLE as error:
+        raise ModelError(
+            f"The {part} needs the value of an array that JAX is tracing: it passes it to NumPy "
+            "or to Python's float, int or range, or takes a shape from it. Use jax.numpy and "
+            f"jax.random, and pad arrays to a fixed shape. See the guide, {GUIDE}."
+        ) from error
+
+
+def _shapes(part: str, values: Any) -> dict[str, jax.ShapeDtypeStruct]:
+    if not isinstance(values, Mapping):
+        raise ModelError(f"The {part} must return a dict of arrays; got {type(values).__name__}.")
+    arrays = {name: jnp.asarray(value) for name, value in values.items()}
+    return {name: jax.ShapeDtypeStruct(x.shape, x.dtype) for name, x in arrays.items()}
+
+
+def _check_outputs(found: dict[str, Any]) -> None:
+    if not sum(math.prod(shape) for _, shape in found["summaries"]):
+        raise ModelError("The summary is empty. Do the simulator and the summary return a value?")
+    for name in found["records"].keys() & found["params"].keys():
+        raise ModelError(f"The record {name!r} has the name of a parameter; rename it.")
+
+
+def _check_randomness(first: Any, second: Any) -> None:
+    pairs = zip(_constants(first), _constants(second), strict=False)
+    if not all(np.array_equal(a, b, equal_nan=True) for a, b in pairs):
+        raise ModelError(
+            "The simulator gives other constants each time it is traced, so it seems to use "
+            "NumPy's or Python's random generator. Compiling would freeze those draws: every "
+            f"simulation would share them. Draw with jax.random and the key. See {GUIDE}."
+        )
+    random = {first.jaxpr.invars[0]}
+    for equation in first.jaxpr.eqns:
+        if any(not isinstance(v, core.Literal) and v in random for v in equation.invars):
+            random.update(equation.outvars)
+    if not any(not isinstance(v, core.Literal) and v in random for v in first.jaxpr.outvars):
+        warn(
+            "The simulator ignores its key, so its summaries have no randomness. Unless that is "
+            f"meant, draw with jax.random and the key that it is given. See the guide, {GUIDE}."
+        )
+
+
+def _constants(closed: Any) -> Iterator[np.ndarray]:
+    literals = (
+        v.val
+        for jaxpr in _nested(closed.jaxpr)
+        for v in (*(v for equation in jaxpr.eqns for v in equation.invars), *jaxpr.outvars)
+        if isinstance(v, core.Literal)
+    )
+    for value in (*closed.consts, *literals):
+        dtype = getattr(value, "dtype", np.dtype(float))
+        if not isinstance(value, jax.core.Tracer) and isinstance(dtype, np.dtype):
+            yield np.asarray(value)
+
+
+def _nested(jaxpr: Any) -> Iterator[Any]:
+    yield jaxpr
+    for inner in core.subjaxprs(jaxpr):
+        yield from _nested(inner)
+
+
+def working_bytes(jaxpr: Any) -> int:
+    """The bytes of the four largest arrays that a traced function makes."""
+    sizes = [
+        math.prod(v.aval.shape) * v.aval.dtype.itemsize
+        for inner in _nested(jaxpr)
+        for equation in inner.eqns
+        for v in equation.outvars
+        if hasattr(v.aval, "dtype")
+    ]
+    return max(sum(sorted(sizes)[-4:]), 16)

@@ -1,0 +1,147 @@
+"""Gaussian mixtures shaped to a weighted cloud of points, for proposals and smoothing."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxabc.core.pytrees import Struct
+from jaxabc.core.weights import weighted_mean, weighted_std
+
+_BLOCK_ELEMENTS = 2**21
+
+
+def times(matrix: Any, vector: Any) -> jax.Array:
+    """matrix @ vector over the last axes, as a sum that fuses and keeps full precision."""
+    return jnp.sum(matrix * vector[..., None, :], axis=-1)
+
+
+def cholesky(matrix: jax.Array) -> jax.Array:
+    """The lower Cholesky factor, over the last two axes; rounding cannot make it NaN.
+
+    This and `invert_lower` are plain loops over the rows: batches of small matrices then need
+    neither LAPACK, which is slow to load, nor a GPU solver.
+    """
+    size = matrix.shape[-1]
+    index = jnp.arange(size)
+    floor = 8 * jnp.finfo(matrix.dtype).eps
+
+    def add_column(j: Any, factor: jax.Array) -> jax.Array:
+        column = matrix[..., j] - times(factor, factor[..., j, :])
+        pivot = jnp.sqrt(jnp.maximum(column[..., j], floor * matrix[..., j, j]))[..., None]
+        column = jnp.where(index > j, column / pivot, jnp.where(index == j, pivot, 0))
+        return jnp.where(index == j, column[..., None], factor)
+
+    return jax.lax.fori_loop(0, size, add_column, jnp.zeros_like(matrix))
+
+
+def invert_lower(factor: jax.Array) -> jax.Array:
+    """The inverse of a lower triangular matrix, over the last two axes."""
+    index = jnp.arange(factor.shape[-1])
+
+    def add_row(i: Any, inverse: jax.Array) -> jax.Array:
+        known = jnp.sum(factor[..., i, :, None] * inverse, axis=-2)
+        row = ((index == i) - known) / factor[..., i, i, None]
+        return jnp.where(index[:, None] == i, row[..., None, :], inverse)
+
+    return jax.lax.fori_loop(0, len(index), add_row, jnp.zeros_like(factor))
+
+
+class Frame(Struct):
+    """The affine map that gives a cloud mean 0 and covariance I."""
+
+    mean: Any
+    factor: Any
+    inverse: Any
+
+    @classmethod
+    def fit(cls, points: Any, weights: Any) -> "Frame":
+        """Fit it on each coordinate's own scale; a cloud of few points loses its correlations."""
+        size = points.shape[1]
+        mean, spread = weighted_mean(points, weights), weighted_std(points, weights)
+        eps = jnp.finfo(points.dtype).eps
+        spread = jnp.maximum(spread, 4 * eps * jnp.abs(mean))
+        spread = jnp.where(spread > 0, spread, 1)
+        standard = jnp.where(weights[:, None] > 0, (points - mean) / spread, 0)
+        correlation = jnp.matmul(standard.T * weights, standard, precision="highest")
+        shrink = jnp.clip((2 * size * jnp.sum(weights**2)) ** 4, 16 * size * eps, 1)
+        factor = cholesky(jnp.where(jnp.eye(size, dtype=bool), 1, (1 - shrink) * correlation))
+        return cls(mean, spread[:, None] * factor, invert_lower(factor) / spread)
+
+    def whiten(self, points: Any) -> jax.Array:
+        """To the standard scale."""
+        return times(self.inverse, points - self.mean)
+
+    def colour(self, points: Any) -> jax.Array:
+        """From the standard scale."""
+        return self.mean + times(self.factor, points)
+
+
+def local_covariances(centres: Any, points: Any, usable: Any, share: Any) -> jax.Array:
+    """The covariance about each centre of its nearest `usable` points; all are whitened.
+
+    The neighbours are about `share` of the points: the radius is found by bisection, not sorting.
+    """
+    size = points.shape[1]
+    wanted = jnp.maximum(share * usable.sum(), 2 * size + 2)
+    columns = jnp.where(usable[:, None], points, 0).T
+
+    def around(centre: jax.Array) -> jax.Array:
+        gaps = columns - centre[:, None]
+        squared = jnp.where(usable, jnp.sum(gaps**2, axis=0), jnp.inf)
+
+        def refine(i: Any, log_radius: Any) -> Any:
+            enough = jnp.sum(squared <= jnp.exp(log_radius - 16 * 0.5**i)) >= wanted
+            return jnp.where(enough, log_radius - 16 * 0.5**i, log_radius)
+
+        near = squared <= jnp.exp(jax.lax.fori_loop(0, 9, refine, jnp.asarray(12, gaps.dtype)))
+        count = jnp.maximum(near.sum(), 1)
+        covariance = jnp.matmul(gaps * near, gaps.T, precision="highest") / count
+        ridge = jnp.trace(covariance) * 1e-3 / size + 1e-8
+        return covariance + ridge * jnp.eye(size)
+
+    return map_in_blocks(around, centres, columns.size)
+
+
+def map_in_blocks(function: Any, rows: Any, elements_per_row: int) -> Any:
+    """`vmap` over as many rows at once as keep memory small, compiling one block only."""
+    count = len(jax.tree.leaves(rows)[0])
+    blocks = -(-count * elements_per_row // _BLOCK_ELEMENTS)
+    size = -(-count // max(min(blocks, count), 1))
+    if size == count:
+        return jax.vmap(function)(rows)
+    index = jnp.minimum(jnp.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+    padded = jax.lax.map(jax.vmap(function), jax.tree.map(lambda x: x[index], rows))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], padded)
+
+
+class Mixture(Struct):
+    """Equally weighted Gaussians, each with its own covariance, in a whitened frame."""
+
+    frame: Frame
+    centres: Any
+    factors: Any
+
+    def sample(self, component: Any, normal: Any) -> jax.Array:
+        """The draw from one component that a standard normal vector stands for."""
+        return self.frame.colour(self.centres[component] + times(self.factors[component], normal))
+
+    def log_prob(self, points: Any) -> jax.Array:
+        """The log density at each row of `points`: a sum over all components, in blocks."""
+        count, size = self.centres.shape
+        log_scales = jnp.log(jnp.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
+        constant = jnp.log(jnp.diag(self.frame.factor)).sum() + size / 2 * jnp.log(2 * jnp.pi)
+        inverses = jnp.moveaxis(invert_lower(self.factors), 0, -1)  # Components on the fast axis.
+        centres = self.centres.T
+
+        def at(point: jax.Array) -> jax.Array:
+            gaps = point[:, None] - centres
+            if size <= 12:  # Written out, the triangular product is one fused pass.
+                rows = [sum(inverses[i, j] * gaps[j] for j in range(i + 1)) for i in range(size)]
+                squared = sum(row**2 for row in rows)
+            else:
+                squared = jnp.sum(jnp.sum(inverses * gaps, axis=1) ** 2, axis=0)
+            return jax.nn.logsumexp(-0.5 * squared - log_scales)
+
+        width = count * (4 if size <= 12 else size**2)
+        return map_in_blocks(at, self.frame.whiten(points), width) - constant - jnp.log(count)

@@ -1,0 +1,216 @@
+"""The result of every sampler: weighted draws, and how they were obtained."""
+
+import dataclasses
+import functools
+import importlib
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxabc.core import counts, display, weights
+from jaxabc.core.checks import check_count, suggest
+from jaxabc.core.distances import Distance
+from jaxabc.core.keys import check_key
+from jaxabc.core.model import Model
+from jaxabc.core.pytrees import Struct, is_traced, static, take
+from jaxabc.core.smoothing import smooth_draws
+from jaxabc.core.status import as_status
+from jaxabc.core.supports import Support
+
+
+@dataclasses.dataclass(frozen=True)
+class Info:
+    """What is known of a result before it is run. `dataclasses.asdict` of it is valid JSON.
+
+    Attributes:
+        sampler: What made the draws, such as "rejection" or "smc (population)".
+        supports: One for each parameter.
+        num_chains: For MCMC: the draws are this many chains of equal length, one after another.
+        notes: Sentences printed under the table, such as the adjustment applied.
+    """
+
+    sampler: str
+    parameter_names: tuple[str, ...]
+    summary_names: tuple[str, ...]
+    supports: tuple[Support, ...]
+    record_names: tuple[str, ...] = ()
+    kernel: str = "uniform"
+    num_chains: int | None = None
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, model: Model, sampler: str, **more: Any) -> "Info":
+        """The description of a run of `model`."""
+        names, supports = model.parameter_names, tuple(model.supports.values())
+        return cls(sampler, names, model.summary_names, supports, model.record_names, **more)
+
+    def replace(self, **changes: Any) -> "Info":
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+
+class Posterior(Struct):
+    """Weighted draws from an ABC posterior. It is a pytree, so it passes through `jit` and `vmap`.
+
+    There its shape is fixed, and rows that the run could not fill have weight zero. After `vmap`
+    every field has a leading batch axis, and so have `mean`, `std` and `quantile`.
+
+    Attributes:
+        samples: Parameters and records by name, draws first.
+        log_weights: Unnormalised; see `weights`.
+        summaries, distances: Of the simulation that goes with each draw.
+        epsilon: The tolerance that the draws meet.
+        observed: The observed summary vector.
+        distance: The distance as last fitted; pass it to another run to use the same one.
+        ess: The effective sample size; for MCMC, the smallest over the parameters.
+        log_evidence, log_evidence_se: The log probability that a draw from the prior is accepted,
+            and its standard error; NaN where the sampler gives none.
+        simulation_count, invalid_count, status_code: What `num_simulations`, `num_invalid` and
+            `status` are read from.
+        history: For SMC, arrays with a row a generation: "epsilon", "num_simulations",
+            "acceptance_rate", "ess", "log_evidence".
+        diagnostics: Arrays by name; for MCMC "acceptance_rate", "r_hat/NAME" and "ess/NAME".
+        info: Names, supports and settings.
+        model: The model, or None for a result loaded from a file or made from a table.
+    """
+
+    samples: dict[str, Any]
+    log_weights: Any
+    summaries: Any
+    distances: Any
+    epsilon: Any
+    observed: Any
+    distance: Distance
+    ess: Any
+    log_evidence: Any
+    log_evidence_se: Any
+    simulation_count: counts.Count
+    invalid_count: counts.Count
+    status_code: Any
+    history: dict[str, Any]
+    diagnostics: dict[str, Any]
+    info: Info = static()
+    model: Model | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.samples, dict):  # JAX sorts dicts; put back the order written.
+            names = (*self.info.parameter_names, *self.info.record_names, *self.samples)
+            ordered = {name: self.samples[name] for name in names if name in self.samples}
+            object.__setattr__(self, "samples", ordered)
+
+    @property
+    def weights(self) -> jax.Array:
+        """The draws' weights, which sum to 1."""
+        return _normalize(self.log_weights)
+
+    @property
+    def num_simulations(self) -> Any:
+        """All simulations made, pilots included. An exact int, except inside `jit`."""
+        return counts.to_number(self.simulation_count)
+
+    @property
+    def num_invalid(self) -> Any:
+        """Simulations that were rejected for giving NaN or infinity."""
+        return counts.to_number(self.invalid_count)
+
+    @property
+    def status(self) -> Any:
+        """The `Status` with which the run ended."""
+        return as_status(self.status_code)
+
+    @property
+    def supports(self) -> dict[str, Support]:
+        """Where each parameter lives."""
+        return dict(zip(self.info.parameter_names, self.info.supports, strict=True))
+
+    @property
+    def acceptance_rate(self) -> Any:
+        """The share of proposals accepted: in all, or by SMC's last generation."""
+        return self.diagnostics["acceptance_rate"]
+
+    @property
+    def r_hat(self) -> dict[str, Any]:
+        """Split R-hat by name, for MCMC; empty for other samplers."""
+        found = {name: self.diagnostics.get(f"r_hat/{name}") for name in self.samples}
+        return {name: value for name, value in found.items() if value is not None}
+
+    def mean(self, name: str) -> jax.Array:
+        """The weighted mean of a parameter or record."""
+        return _statistic(weights.weighted_mean, self._draws(name), self.log_weights)
+
+    def std(self, name: str) -> jax.Array:
+        """The weighted standard deviation of a parameter or record."""
+        return _statistic(weights.weighted_std, self._draws(name), self.log_weights)
+
+    def quantile(self, name: str, q: Any) -> jax.Array:
+        """Weighted quantiles of a parameter or record, for one level `q` or several."""
+        q = jax.numpy.asarray(q) if is_traced(q) else np.asarray(q, float)
+        if not is_traced(q) and not np.all((q >= 0) & (q <= 1)):
+            raise ValueError(f"q must lie between 0 and 1; got {q}.")
+        return _statistic(weights.weighted_quantile, self._draws(name), self.log_weights, q)
+
+    def _draws(self, name: str) -> Any:
+        if name not in self.samples:
+            raise KeyError(f"No parameter or record {name!r}. {suggest(name, self.samples)}")
+        return self.samples[name]
+
+    def resample(self, key: Any, n: int, smooth: bool = False) -> dict[str, jax.Array]:
+        """`n` equally weighted draws, in random order.
+
+        With `smooth`, continuous parameters get a little locally shaped noise, inside their
+        support and with their spread kept, so that no two draws are the same.
+        """
+        supports = tuple(self.supports.items()) if smooth else ()
+        draws = _resample(
+            check_key(key), self.samples, self.log_weights, check_count("n", n), supports
+        )
+        return {name: draws[name] for name in self.samples}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to one file, which `jaxabc.load` reads."""
+        importlib.import_module("jaxabc.io.results").save_posterior(self, path)
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ's data, chains kept."""
+        return importlib.import_module("jaxabc.io.export").to_arviz(self)
+
+    def to_pandas(self) -> Any:
+        """A data frame with a row a draw."""
+        return importlib.import_module("jaxabc.io.export").to_pandas(self)
+
+    def plot(self, **options: Any) -> Any:
+        """The marginal posteriors against the prior; see `jaxabc.plots.marginals`."""
+        return importlib.import_module("jaxabc.analysis.plots").marginals(self, **options)
+
+    def __repr__(self) -> str:
+        return display.describe(self).text()
+
+    def _repr_html_(self) -> str:
+        return display.describe(self).html()
+
+
+_normalize = jax.jit(weights.normalize)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _statistic(statistic: Any, values: Any, log_weights: Any, *more: Any) -> jax.Array:
+    def apply(values: Any, log_weights: Any) -> jax.Array:
+        return statistic(values, weights.normalize(log_weights), *more)
+
+    batched: Any = apply
+    for _ in range(log_weights.ndim - 1):
+        batched = jax.vmap(batched)
+    return batched(values, log_weights)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _resample(key: Any, samples: Any, log_weights: Any, n: int, supports: Any) -> Any:
+    pick, shuffle, noise = jax.random.split(key, 3)
+    chosen = jax.random.permutation(shuffle, weights.resample(pick, log_weights, n))
+    continuous = {name: support for name, support in supports if support.is_continuous}
+    draws = take(samples, chosen)
+    if continuous:
+        draws |= smooth_draws(noise, samples, log_weights, chosen, continuous)
+    return draws

@@ -1,0 +1,53 @@
+"""Frozen dataclasses that JAX can trace, and small operations on pytrees."""
+
+import dataclasses
+from typing import Any, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A field that is part of the tree's structure: hashable, and never traced."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+class Struct:
+    """Subclasses are frozen dataclasses and pytrees, compared by identity."""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(
+            dataclasses.dataclass(frozen=True, eq=False, repr="__repr__" not in vars(cls))(cls)
+        )
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+def select(condition: Any, chosen: T, otherwise: T) -> T:
+    """`jnp.where` over two pytrees; `condition` matches the leading axes of every leaf."""
+
+    def where(a: jax.Array, b: jax.Array) -> jax.Array:
+        extra = max(jnp.ndim(a), jnp.ndim(b)) - jnp.ndim(condition)
+        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * extra), a, b)
+
+    return jax.tree.map(where, chosen, otherwise)
+
+
+def take(tree: T, index: Any) -> T:
+    """Index the leading axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a tracer, as inside `jax.jit` or `jax.vmap`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def float_dtype() -> Any:
+    """float32, or float64 when JAX has been set to use it."""
+    return jnp.result_type(float)

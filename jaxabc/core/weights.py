@@ -1,0 +1,93 @@
+"""Log weights: normalising, weighted statistics, and the four resampling schemes.
+
+Draws are on the first axis. A draw of weight zero never affects a result, even if it is NaN.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxabc.core.checks import check_choice
+
+SCHEMES = ("multinomial", "residual", "stratified", "systematic")
+
+
+def normalize(log_weights: Any) -> jax.Array:
+    """Weights that sum to 1 over the last axis; all zero if every log weight is −inf."""
+    top = jnp.max(log_weights, axis=-1, keepdims=True)
+    weights = jnp.exp(log_weights - jnp.where(jnp.isfinite(top), top, 0))
+    return weights / jnp.maximum(weights.sum(axis=-1, keepdims=True), 1)
+
+
+def effective_sample_size(log_weights: Any) -> jax.Array:
+    """Kish's (Σw)² / Σw²; zero if every weight is."""
+    squares = jnp.sum(normalize(log_weights) ** 2, axis=-1)
+    return jnp.where(squares > 0, 1 / squares, 0)
+
+
+def _beside(weights: Any, values: Any) -> jax.Array:
+    return jnp.reshape(weights, (-1,) + (1,) * (jnp.ndim(values) - 1))
+
+
+def weighted_mean(values: Any, weights: Any) -> jax.Array:
+    """Σ w x, for weights that sum to 1."""
+    # Summing differences from one draw keeps a narrow sample far from zero accurate.
+    origin = jnp.asarray(values, jnp.result_type(weights))[jnp.argmax(weights)]
+    weights = _beside(weights, values)
+    mean = origin + jnp.sum(jnp.where(weights > 0, weights * (values - origin), 0), axis=0)
+    return jnp.where(weights.sum() > 0, mean, jnp.nan)
+
+
+def weighted_std(values: Any, weights: Any) -> jax.Array:
+    """√(Σ w (x − mean)²), for weights that sum to 1."""
+    gaps = jnp.where(_beside(weights, values) > 0, values - weighted_mean(values, weights), 0)
+    unit = jnp.maximum(jnp.abs(gaps).max(axis=0), jnp.finfo(gaps.dtype).tiny)
+    return unit * jnp.sqrt(weighted_mean((gaps / unit) ** 2, weights))
+
+
+def weighted_quantile(values: Any, weights: Any, q: Any) -> jax.Array:
+    """The smallest draw at which the cumulative weight reaches `q`; q's axes come first."""
+    values, q = jnp.asarray(values), jnp.asarray(q)
+
+    def of_column(column: jax.Array) -> jax.Array:
+        order = jnp.lexsort((column, weights <= 0))
+        cumulative = jnp.cumsum(jnp.asarray(weights)[order])
+        level = q * cumulative[-1] * (1 - 4 * jnp.finfo(cumulative.dtype).eps)
+        return column[order][jnp.searchsorted(cumulative, level)]
+
+    columns = jax.vmap(of_column, in_axes=1, out_axes=-1)(values.reshape(len(values), -1))
+    return columns.reshape(q.shape + values.shape[1:])
+
+
+def resample(
+    key: Any, log_weights: Any, num_draws: int | None = None, scheme: str = "systematic"
+) -> jax.Array:
+    """Indices of `num_draws` draws, each chosen num_draws × its weight times on average.
+
+    "multinomial" draws independently. "residual" keeps ⌊n w⌋ copies and draws the rest so.
+    "stratified" draws once from each of n equal strata, and "systematic" does so with one shared
+    offset, which gives the least noise. Only the first gives its indices in random order.
+    """
+    check_choice("scheme", scheme, SCHEMES)
+    weights = normalize(log_weights)
+    count = len(weights) if num_draws is None else num_draws
+    uniform = jax.random.uniform(key, () if scheme == "systematic" else (count,), weights.dtype)
+    slots = jnp.arange(count)
+    if scheme == "multinomial":
+        return _invert(weights, uniform)
+    if scheme != "residual":
+        return _invert(weights, (slots + uniform) / count)
+    copies = jnp.floor(count * weights)
+    filled = jnp.cumsum(copies.astype(jnp.int32))
+    left = count * weights - copies
+    drawn = _invert(jnp.where(left.sum() > 0, left, weights), uniform)
+    return jnp.where(slots < filled[-1], jnp.searchsorted(filled, slots, side="right"), drawn)
+
+
+def _invert(weights: jax.Array, levels: jax.Array) -> jax.Array:
+    # Integer sums are exact and never decrease, so a zero weight is never chosen by rounding.
+    ticks = jnp.cumsum(jnp.round(weights / weights.sum() * 2.0**31).astype(jnp.uint32))
+    targets = jnp.minimum((levels * ticks[-1]).astype(jnp.uint32), ticks[-1] - 1)
+    found = jnp.searchsorted(ticks, targets, side="right")
+    return jnp.minimum(found, len(weights) - 1).astype(jnp.int32)
