@@ -4,6 +4,7 @@ import contextlib
 import errno
 import glob
 import os
+import shutil
 import sys
 import uuid
 from collections.abc import Iterator
@@ -20,10 +21,13 @@ def replace(path: PathLike) -> Iterator[BinaryIO]:
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with open(partial, "xb") as file:
+        unnamed = _open_unnamed(path.parent)
+        with unnamed or open(partial, "xb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
+            if unnamed:
+                _give_name(file, partial)
         os.replace(partial, path)
     except OSError as error:
         advice = "; free some space and run again" if error.errno == errno.ENOSPC else ""
@@ -36,6 +40,27 @@ def replace(path: PathLike) -> Iterator[BinaryIO]:
         with contextlib.suppress(OSError):
             partial.unlink()
     _sync_folder(path.parent)
+
+
+def _open_unnamed(folder: Path) -> BinaryIO | None:
+    """A file that no reader sees and no kill leaves behind, where the system has them."""
+    try:
+        return open(os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666), "w+b")
+    except (AttributeError, OSError):
+        return None
+
+
+def _give_name(file: BinaryIO, path: Path) -> None:
+    try:
+        # Passing a descriptor, which an absolute path ignores, selects the call that follows links.
+        source = f"/proc/self/fd/{file.fileno()}"
+        os.link(source, path, src_dir_fd=file.fileno(), follow_symlinks=True)
+    except OSError:
+        file.seek(0)
+        with open(path, "xb") as copy:
+            shutil.copyfileobj(file, copy)
+            copy.flush()
+            os.fsync(copy.fileno())
 
 
 def remove_partial(path: PathLike) -> None:

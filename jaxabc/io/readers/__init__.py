@@ -1,0 +1,15 @@
+"""Readers of users' own files. Each gives a `Dataset`, or an error that names the cause."""
+
+from jaxabc.io.readers.alignments import read_alignment
+from jaxabc.io.readers.compositions import read_compositions
+from jaxabc.io.readers.dataset import Dataset
+from jaxabc.io.readers.genepop import read_genepop
+from jaxabc.io.readers.haplotypes import read_haplotypes
+
+__all__ = [
+    "Dataset",
+    "read_alignment",
+    "read_compositions",
+    "read_genepop",
+    "read_haplotypes",
+]

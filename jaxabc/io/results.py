@@ -1,0 +1,66 @@
+"""Saving and loading posteriors."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxabc.core.distances import Distance
+from jaxabc.core.posterior import Info, Posterior
+from jaxabc.core.pytrees import is_traced
+from jaxabc.core.supports import Support
+from jaxabc.io import archive
+from jaxabc.io.atomic import PathLike
+
+_GROUPS = ("samples", "history", "diagnostics")
+_ARRAYS = tuple(
+    field.name
+    for field in dataclasses.fields(Posterior)  # type: ignore[arg-type]
+    if field.name not in (*_GROUPS, "distance", "info", "model")
+)
+
+
+def save_posterior(posterior: Posterior, path: PathLike) -> None:
+    """Write everything but the model and a distance's function, which are code."""
+    if is_traced(posterior):
+        raise TypeError("A posterior cannot be saved inside jit or vmap: return it, then save it.")
+    arrays = {name: getattr(posterior, name) for name in _ARRAYS}
+    for group in _GROUPS:
+        arrays |= {f"{group}/{name}": value for name, value in getattr(posterior, group).items()}
+    distance = posterior.distance
+    if distance.scale is not None:
+        arrays["scale"] = distance.scale
+    metadata = {
+        "info": dataclasses.asdict(posterior.info),
+        "distance": {"name": distance.name, "learns": distance.learns},
+    }
+    archive.write(path, "posterior", metadata, arrays)
+
+
+def load_posterior(path: PathLike) -> Posterior:
+    """Read what `save_posterior` wrote."""
+    _, metadata, stored = archive.read(path, "posterior")
+    arrays = {name: _to_device(value) for name, value in stored.items()}
+    try:
+        fields: dict[str, Any] = {name: arrays[name] for name in _ARRAYS}
+        for group in _GROUPS:
+            members = (name for name in arrays if name.startswith(f"{group}/"))
+            fields[group] = {name.partition("/")[2]: arrays[name] for name in members}
+        fields["distance"] = Distance(scale=arrays.get("scale"), **metadata["distance"])
+        return Posterior(**fields, info=read_info(metadata["info"]))
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"{path} is damaged: it is not a whole posterior ({error}).") from None
+
+
+def read_info(stored: dict[str, Any]) -> Info:
+    """The inverse of `dataclasses.asdict` followed by JSON."""
+    fields = {name: tuple(x) if isinstance(x, list) else x for name, x in stored.items()}
+    fields["supports"] = tuple(Support(**support) for support in stored["supports"])
+    return Info(**fields)
+
+
+def _to_device(array: np.ndarray) -> Any:
+    """A JAX array; but a 64-bit array stays with NumPy while JAX would round it."""
+    exact = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+    return jax.device_put(array) if exact else array
