@@ -1,1 +1,17 @@
 """Built-in models, and the public pieces that they are made from."""
+
+from jaxabc.models.compositions.gibbs import simplex_gibbs
+from jaxabc.models.compositions.likelihood import simplex_log_likelihood, simplex_maximum_likelihood
+from jaxabc.models.compositions.model import simplex, simplex_example
+from jaxabc.models.compositions.projection import project_to_simplex
+from jaxabc.models.compositions.summaries import simplex_distance
+
+__all__ = [
+    "project_to_simplex",
+    "simplex",
+    "simplex_distance",
+    "simplex_example",
+    "simplex_gibbs",
+    "simplex_log_likelihood",
+    "simplex_maximum_likelihood",
+]

@@ -1,0 +1,195 @@
+"""The exact likelihood for two and three parts, and its maximum."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jax.scipy.special import log_ndtr, logsumexp
+from jax.scipy.stats import norm
+
+from jaxabc.core.display import Report
+from jaxabc.core.priors import Params
+from jaxabc.core.pytrees import Struct, is_traced
+from jaxabc.core.summaries import element_names
+from jaxabc.models.compositions.correlations import covariance_factor
+from jaxabc.models.compositions.summaries import check_rows
+
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(48)
+_MOST_STEPS = 500
+
+
+def simplex_log_likelihood(params: Params, rows: Any) -> jax.Array:
+    """The exact log-likelihood of rows of two or three proportions; differentiable in `params`.
+
+    A row inside the simplex contributes the Gaussian density of its first D − 1 parts. On the edge
+    where part k is zero, y_i = (1 + z_i − z_j) / 2, and the row contributes the density of y_i
+    times P(z_k ≤ 0 | y_i). Vertex i has the probability that z_i − z_j ≥ 1 for every other j.
+    """
+    rows = _check_few_parts(rows)
+    mu, factor = jnp.ravel(jnp.asarray(params["mu"])), covariance_factor(params)
+    size = len(mu)
+    if size != rows.shape[1] - 1:
+        raise ValueError(f"For {rows.shape[1]} parts, mu must have length {rows.shape[1] - 1}.")
+    # Latent part i is mean[i] + loadings[i] @ (independent standard normals).
+    mean = jnp.append(mu, 1 - mu.sum())
+    loadings = jnp.concatenate([factor, -factor.sum(axis=0, keepdims=True)])
+    positive = (rows > 0).sum(axis=1)
+    standard = jax.scipy.linalg.solve_triangular(factor, (rows[:, :size] - mu).T, lower=True)
+    inside = norm.logpdf(standard).sum(axis=0) - jnp.log(jnp.diag(factor)).sum()
+    total = jnp.sum(jnp.where(positive == size + 1, inside, 0))
+
+    def on_boundary(order: jax.Array) -> jax.Array:
+        count = jnp.sum((positive == 1) & (rows[:, order[0]] > 0))
+        vertex = jnp.where(count > 0, count * _log_vertex(mean[order], loadings[order]), 0)
+        if size == 1:
+            return vertex
+        edge = _log_edge(rows[:, order[0]], mean[order], loadings[order])
+        return vertex + jnp.sum(jnp.where((positive == 2) & (rows[:, order[2]] == 0), edge, 0))
+
+    rotations = (np.arange(size + 1)[:, None] + np.arange(size + 1)) % (size + 1)
+    return total + jax.vmap(on_boundary)(jnp.asarray(rotations)).sum()
+
+
+def _check_few_parts(rows: Any) -> jax.Array:
+    rows = check_rows(rows)
+    if rows.shape[1] > 3:
+        raise ValueError(
+            f"The likelihood is only worked out for 2 or 3 parts; got {rows.shape[1]}. "
+            "Use simplex_gibbs, or ABC."
+        )
+    return rows
+
+
+def _log_vertex(mean: jax.Array, loadings: jax.Array) -> jax.Array:
+    gaps = loadings[0] - loadings[1:]
+    spreads = jnp.linalg.norm(gaps, axis=1)
+    limits = (mean[0] - mean[1:] - 1) / spreads
+    if len(limits) == 1:
+        return log_ndtr(limits[0])
+    unit = gaps / spreads[:, None]
+    return log_orthant(*limits, jnp.arctan2(jnp.sum(unit[0] * unit[1]), _area(*unit)))
+
+
+def _log_edge(first: jax.Array, mean: jax.Array, loadings: jax.Array) -> jax.Array:
+    along = (loadings[0] - loadings[1]) / 2
+    spread = jnp.linalg.norm(along)
+    standard = (first - (1 + mean[0] - mean[1]) / 2) / spread
+    expected = mean[2] + standard * jnp.sum(loadings[2] * along) / spread
+    beyond = log_ndtr(-expected * spread / _area(along, loadings[2]))
+    return norm.logpdf(standard) - jnp.log(spread) + beyond
+
+
+def _area(first: jax.Array, second: jax.Array) -> jax.Array:
+    return jnp.abs(first[0] * second[1] - first[1] * second[0])
+
+
+def log_orthant(a: Any, b: Any, angle: Any) -> jax.Array:
+    """log P(X ≤ a, Y ≤ b) for standard normals of correlation sin(angle).
+
+    The probability's derivative in the angle is exp(−(a² + b² − 2ab sin) / 2cos²) / 2π. That is
+    integrated from independence or, where most of the sum would cancel, from correlation −1, at
+    which the probability is zero if a + b < 0.
+    """
+
+    def log_terms(start: float) -> jax.Array:
+        at = start + (angle - start) * (1 + _NODES) / 2
+        exponent = (a - b * jnp.sin(at)) ** 2 / jnp.cos(at) ** 2 + b**2
+        return np.log(_NODE_WEIGHTS / (4 * math.pi)) - exponent / 2
+
+    independent = log_ndtr(a) + log_ndtr(b)
+    change = logsumexp(log_terms(0.0))
+    top = jnp.maximum(independent, change)
+    whole = jnp.exp(independent - top)
+    near = whole + angle * jnp.exp(change - top)
+    cancels = (angle < 0) & (near < 0.05 * whole) & (a + b < 0)
+    far = logsumexp(log_terms(-math.pi / 2)) + jnp.log(angle + math.pi / 2)
+    return jnp.where(cancels, far, top + jnp.log(jnp.where(cancels, 1, jnp.maximum(near, 1e-30))))
+
+
+class MaximumLikelihood(Struct):
+    """A fit by maximum likelihood.
+
+    Attributes:
+        params, standard_errors: By name; the errors come from the observed information.
+        covariance: Of all the estimates, in the order mu, log_sigma, correlation.
+        log_likelihood: At the estimate.
+        converged: Whether a further Newton step would move no estimate by 0.05 standard errors.
+    """
+
+    params: dict[str, Any]
+    standard_errors: dict[str, Any]
+    covariance: Any
+    log_likelihood: Any
+    converged: Any
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.converged):
+            return "Maximum likelihood, traced or batched"
+        rows = [
+            row
+            for name in ("mu", "log_sigma", "correlation")
+            if (values := self.params.get(name)) is not None
+            for row in zip(
+                element_names(name, values.shape), values, self.standard_errors[name], strict=True
+            )
+        ]
+        title = f"Maximum likelihood: log-likelihood {float(self.log_likelihood):.3f}"
+        notes = [] if self.converged else ["not converged: the data may not bound the parameters"]
+        return Report(title, ["", "estimate", "standard error"], rows, notes).text()
+
+
+def simplex_maximum_likelihood(rows: Any) -> MaximumLikelihood:
+    """Fit the latent Gaussian model to rows of two or three proportions, by L-BFGS."""
+    return _fit(_check_few_parts(rows))
+
+
+@jax.jit
+def _fit(rows: jax.Array) -> MaximumLikelihood:
+    size = rows.shape[1] - 1
+    names = ("mu", "log_sigma", "correlation")[: size + 1]
+    centre, spread = rows[:, :size].mean(axis=0), jnp.maximum(rows[:, :size].std(axis=0), 1e-6)
+    start, split = ravel_pytree([jnp.zeros(size), jnp.zeros(size), jnp.zeros(size - 1)])
+
+    def natural(free: jax.Array) -> jax.Array:
+        shift, stretch, twist = split(free)
+        return jnp.concatenate([centre + spread * shift, jnp.log(spread) + stretch, jnp.tanh(twist)])
+
+    def named(vector: jax.Array) -> Params:
+        return dict(zip(names, split(vector), strict=False))
+
+    def loss(free: jax.Array) -> jax.Array:
+        return -simplex_log_likelihood(named(natural(free)), rows) / len(rows)
+
+    best = _minimize(loss, start)
+    (value, gradient), curve = jax.linearize(jax.value_and_grad(loss), best)
+    inverse = jnp.linalg.inv(jax.vmap(curve)(jnp.eye(len(best)))[1])
+    slopes = jnp.diag(jax.jacfwd(natural)(best))
+    covariance = inverse * jnp.outer(slopes, slopes) / len(rows)
+    errors = jnp.sqrt(jnp.diag(covariance))
+    converged = jnp.all(jnp.abs(slopes * (inverse @ gradient)) < 0.05 * errors)
+    converged &= jnp.all((rows > 0).any(axis=0)) & ((rows > 0).sum(axis=1) > 1).any()
+    return MaximumLikelihood(
+        named(natural(best)), named(errors), covariance, -value * len(rows), converged
+    )
+
+
+def _minimize(loss: Any, start: jax.Array) -> jax.Array:
+    import optax
+
+    search = optax.scale_by_backtracking_linesearch(max_backtracking_steps=30)
+    solver = optax.lbfgs(linesearch=search)
+
+    def step(carry: Any) -> Any:
+        point, state, count, _ = carry
+        value, gradient = jax.value_and_grad(loss)(point)
+        update, state = solver.update(
+            gradient, state, point, value=value, grad=gradient, value_fn=loss
+        )
+        moves = jnp.isfinite(update).all() & (jnp.abs(update).max() > 1e-7)
+        return jnp.where(moves, point + update, point), state, count + 1, moves
+
+    initial = (start, solver.init(start), 0, True)
+    return jax.lax.while_loop(lambda c: c[3] & (c[2] < _MOST_STEPS), step, initial)[0]
