@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.core.counts import Count
+from jaxabc.core.threefry import threefry
 
 
 class Stream(enum.IntEnum):
@@ -45,38 +46,28 @@ def key_words(key: Any) -> Any:
     return jax.random.key_data(key) if is_typed(key) else key
 
 
-def threefry(k0: Any, k1: Any, x0: Any, x1: Any) -> tuple[jax.Array, jax.Array]:
-    """Threefry-2x32 with 20 rounds (Salmon et al. 2011): for each key, a bijection of (x0, x1).
-
-    It is JAX's own hash, written out so that XLA fuses it with its neighbours.
-    """
-    k0, k1, x0, x1 = (jnp.asarray(word, jnp.uint32) for word in (k0, k1, x0, x1))
-    lax, schedule = jax.lax, (k0, k1, k0 ^ k1 ^ np.uint32(0x1BD11BDA))
-    x0, x1 = jnp.broadcast_arrays(x0 + k0, x1 + k1)
-    for group in range(5):
-        for turn in ((13, 15, 26, 6), (17, 29, 16, 24))[group % 2]:
-            x0 = lax.add(x0, x1)
-            left = lax.shift_left(x1, np.uint32(turn))
-            right = lax.shift_right_logical(x1, np.uint32(32 - turn))
-            x1 = lax.bitwise_xor(x0, lax.bitwise_or(left, right))
-        x0 = x0 + schedule[(group + 1) % 3]
-        x1 = x1 + schedule[(group + 2) % 3] + np.uint32(group + 1)
-    return x0, x1
-
-
 def key_at(key: Any, stream: int, index: Count) -> Any:
     """The key of one stream of simulation `index`, of the same kind as `key`.
 
-    Indices stay below 2**56 and the stream fills the top byte, so the counter is never shared,
-    and a bijection of it never repeats a key.
+    Indices stay below 2**56 and the stream fills the top byte, so the counter is never shared.
+    The cipher is a bijection of the counter, so no key repeats.
     """
+    return _encrypt(key, index[..., 0] | np.uint32(int(stream) << 24), index[..., 1])
+
+
+def derive(key: Any, stream: int) -> Any:
+    """An independent key of the same kind, from a counter that no array of draws reaches."""
+    return _encrypt(key, np.uint32(0x9E3779B9), np.uint32(stream))
+
+
+def _encrypt(key: Any, high: Any, low: Any) -> Any:
     words = key_words(key)
-    high = index[..., 0] | np.uint32(int(stream) << 24)
+    count = len(words)
     pairs = [
-        threefry(words[i], words[(i + 1) % len(words)] + np.uint32(i), high, index[..., 1])
-        for i in range(0, len(words), 2)
+        threefry((words[i], words[(i + 1) % count] + np.uint32(i)), (high, low))
+        for i in range(0, count, 2)
     ]
-    data = jnp.stack([word for pair in pairs for word in pair][: len(words)], axis=-1)
+    data = jnp.stack([word for pair in pairs for word in pair][:count], axis=-1)
     return jax.random.wrap_key_data(data, impl=jax.random.key_impl(key)) if is_typed(key) else data
 
 

@@ -1,5 +1,6 @@
 """The model: a prior, a simulator, and what is kept of each simulated data set."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
@@ -125,10 +126,8 @@ class Model:
     def summarize(self, data: Any) -> jax.Array:
         """The summary vector of a data set: what the samplers take as `observed`."""
         if isinstance(data, list) or hasattr(data, "to_numpy"):
-            try:
+            with contextlib.suppress(TypeError, ValueError):  # A ragged list stays a pytree.
                 data = np.asarray(data)
-            except (TypeError, ValueError):
-                pass  # A ragged or traced list is a pytree of its own.
         return self._summary_vector(data)
 
     def _summary_vector(self, data: Any) -> jax.Array:

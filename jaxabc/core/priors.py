@@ -9,7 +9,10 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
+from jaxabc.core import random
 from jaxabc.core.checks import check_fraction, suggest
+from jaxabc.core.keys import derive
+from jaxabc.core.sampling import sample_distribution
 from jaxabc.core.status import ModelError
 
 Params = dict[str, Any]
@@ -39,9 +42,8 @@ class PointMassMixture:
 
     def sample(self, key: Any) -> jax.Array:
         """One draw."""
-        first, second = jax.random.split(key)
-        draw = self.distribution.sample(second)
-        return jnp.where(jax.random.uniform(first) < self.weight, self.value, draw)
+        draw = sample_distribution(self.distribution, key, stream=0)
+        return jnp.where(random.uniform(key, stream=1) < self.weight, self.value, draw)
 
     def log_prob(self, value: Any) -> jax.Array:
         """Log density with respect to length plus a unit atom at `value`."""
@@ -81,8 +83,12 @@ class IndependentPrior(Mapping[str, Any]):
 
     def sample(self, key: Any) -> Params:
         """One draw of every parameter."""
-        keys = [key] if len(self) == 1 else jax.random.split(key, len(self))
-        return {name: item.sample(k) for (name, item), k in zip(self.items(), keys, strict=True)}
+        return {
+            name: item.sample(derive(key, i))
+            if isinstance(item, PointMassMixture)
+            else sample_distribution(item, key, stream=i)
+            for i, (name, item) in enumerate(self.items())
+        }
 
     def log_prob(self, params: Params) -> jax.Array:
         """The joint log density; −inf outside the support."""

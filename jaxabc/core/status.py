@@ -43,7 +43,7 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.SUCCESS: "finished",
     Status.MAX_SIMULATIONS: "the budget of simulations ran out; raise max_simulations or epsilon",
-    Status.MAX_SECONDS: "the time ran out; raise max_seconds or epsilon",
+    Status.MAX_SECONDS: "the time ran out; raise max_seconds to go further",
     Status.INTERRUPTED: "interrupted; the work finished so far is kept",
     Status.LOW_ACCEPTANCE: "almost nothing was accepted any more; raise epsilon, or lower "
     "min_acceptance",

@@ -1,0 +1,44 @@
+"""Draws from NumPyro distributions; the common ones by `jaxabc.random`, which is faster."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+
+from jaxabc.core import random
+from jaxabc.core.keys import derive
+from jaxabc.core.threefry import key_words
+
+# For each distribution: the standard draw that it needs, and the map from that draw.
+_RULES: dict[type, tuple[Callable[..., Any], Callable[[Any, Any], Any]]] = {
+    dist.Normal: (random.normal, lambda d, z: d.loc + d.scale * z),
+    dist.LogNormal: (random.normal, lambda d, z: jnp.exp(d.loc + d.scale * z)),
+    dist.HalfNormal: (random.normal, lambda d, z: d.scale * jnp.abs(z)),
+    dist.Exponential: (random.exponential, lambda d, e: e / d.rate),
+    dist.Uniform: (random.uniform, lambda d, u: _within(d, d.low + (d.high - d.low) * u)),
+    dist.LogUniform: (random.uniform, lambda d, u: _within(d, d.low * (d.high / d.low) ** u)),
+}
+
+
+def _within(distribution: Any, value: jax.Array) -> jax.Array:
+    return jnp.clip(value, distribution.low, distribution.high)
+
+
+def sample_distribution(distribution: Any, key: Any, *, stream: int) -> jax.Array:
+    """One draw, from one stream of `key`."""
+    base, shape = distribution, distribution.shape()
+    while type(base) in (dist.Independent, dist.ExpandedDistribution):
+        base = base.base_dist
+    if type(base) in _RULES:
+        standard, finish = _RULES[type(base)]
+        return finish(base, standard(key, shape, stream=stream))
+    if type(base) is dist.Gamma:
+        draw = random.gamma(key, base.concentration, shape, stream=stream) / base.rate
+        return jnp.maximum(draw, jnp.finfo(draw.dtype).tiny)
+    if type(base) is dist.Poisson:
+        return random.poisson(key, base.rate, shape, stream=stream)
+    # Some of JAX's samplers take Threefry keys only.
+    words = jnp.stack(key_words(derive(key, stream)))
+    return distribution.sample(jax.random.wrap_key_data(words, impl="threefry2x32"))

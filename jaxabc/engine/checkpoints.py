@@ -1,0 +1,127 @@
+"""Saves a run's state as it goes, and restores it only to the same run."""
+
+import contextlib
+import json
+import os
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxabc.core.keys import key_words
+from jaxabc.core.status import warn
+from jaxabc.io import archive
+
+_SHORTEST_INTERVAL = 1.0
+_TIME_SHARE = 0.05
+
+
+class Checkpoint:
+    """One archive that holds what identifies a run, and the state of each of its stages.
+
+    `identity` maps a name, which errors quote, to text, a number or a pytree of arrays. Of several
+    hosts all read the file, and the first writes it.
+    """
+
+    def __init__(self, path: Any, identity: Mapping[str, Any], *, writes: bool) -> None:
+        self.path, self._writes = Path(os.fspath(path)), writes
+        self._settings: dict[str, Any] = {}
+        self._identity: dict[str, np.ndarray] = {}
+        for name, value in identity.items():
+            if all(hasattr(leaf, "dtype") for leaf in jax.tree.leaves(value) or [None]):
+                self._identity |= _flatten(f"identity/{name}/", value)
+            else:
+                self._settings[name] = json.loads(json.dumps(value))
+        self._arrays = dict(self._identity)
+        self._due = 0.0
+        self._written = self._warned = False
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[None]:
+        """Hold the file against other runs, and read it if it is there."""
+        if self._writes:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+        with archive.lock(self.path) if self._writes else contextlib.nullcontext():
+            if self.path.exists() and not self._written:
+                _, settings, arrays = archive.read(self.path, "checkpoint")
+                self._compare(settings, arrays)
+                self._arrays = arrays
+            yield
+
+    def _compare(self, settings: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        different = [name for name in self._settings if settings.get(name) != self._settings[name]]
+        different += [
+            name.split("/")[1]
+            for name, value in self._identity.items()
+            if name not in arrays or not _matches(name, arrays[name], value)
+        ]
+        if different:
+            raise ValueError(
+                f"The checkpoint {self.path} belongs to a run with a different {different[0]}. "
+                "Nothing was overwritten: use the same arguments, or another path."
+            )
+
+    def restore(self, stage: int, state: Any) -> Any:
+        """The saved state of a stage, shaped like `state`; or `state`, if none was saved."""
+        prefix = f"state/{stage}/"
+        if not any(name.startswith(prefix) for name in self._arrays):
+            return state
+        fresh = _flatten(prefix, state)
+        for name, value in fresh.items():
+            saved = self._arrays.get(name)
+            if saved is None or (saved.shape, saved.dtype) != (value.shape, value.dtype):
+                raise ValueError(
+                    f"The checkpoint {self.path} belongs to a run with other settings or another "
+                    f"float precision ({name} differs). Nothing was overwritten."
+                )
+        leaves, structure = jax.tree.flatten(state)
+        return structure.unflatten(
+            jax.random.wrap_key_data(self._arrays[name], impl=jax.random.key_impl(leaf))
+            if _is_key(leaf)
+            else self._arrays[name]
+            for name, leaf in zip(fresh, leaves, strict=True)
+        )
+
+    def save(self, stage: int, state: Any, *, force: bool = False) -> None:
+        """Write `state` if it is time to. A disk that fills up during the run does not end it."""
+        started = time.monotonic()
+        if not self._writes or (started < self._due and not force):
+            return
+        self._arrays |= _flatten(f"state/{stage}/", state)
+        try:
+            archive.write(self.path, "checkpoint", self._settings, self._arrays)
+        except OSError as error:
+            if not self._written:
+                raise
+            if not self._warned:
+                warn(f"Could not update the checkpoint {self.path}; the run goes on. {error}")
+            self._warned = True
+        self._written = True
+        now = time.monotonic()
+        self._due = now + max(_SHORTEST_INTERVAL, (now - started) / _TIME_SHARE)
+
+
+def _is_key(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _flatten(prefix: str, tree: Any) -> dict[str, np.ndarray]:
+    return {
+        prefix + jax.tree_util.keystr(path, simple=True, separator="."): np.asarray(
+            key_words(leaf) if _is_key(leaf) else leaf
+        )
+        for path, leaf in jax.tree_util.tree_leaves_with_path(tree)
+    }
+
+
+def _matches(name: str, saved: np.ndarray, value: np.ndarray) -> bool:
+    """Arguments must be equal; simulations of the model, equal up to rounding."""
+    if saved.shape != value.shape:
+        return False
+    if not name.startswith("identity/model") or value.dtype.kind != "f":
+        return bool(np.array_equal(saved, value, equal_nan=value.dtype.kind == "f"))
+    size = np.median(np.abs(np.nan_to_num(saved)), axis=0) if saved.ndim else 0
+    return bool(np.isclose(saved, value, rtol=1e-4, atol=1e-5 * size, equal_nan=True).all())

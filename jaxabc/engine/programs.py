@@ -1,0 +1,49 @@
+"""Compiled programs, cached by function and shapes, so that a second run compiles nothing."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxabc.core.pytrees import float_dtype
+
+# LLVM stops at 256-bit vectors unless told. The option does nothing on narrower processors.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
+
+@dataclasses.dataclass(frozen=True)
+class Bound:
+    """`functools.partial` of one hashable argument, but equal to another made from equal parts."""
+
+    function: Callable[..., Any]
+    setup: Any
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(self.setup, *args)
+
+
+def compiled(function: Callable[..., Any], args: Any, sharding: Any) -> Any:
+    """`function`, compiled for arguments shaped like `args` and placed by `sharding`."""
+    leaves, structure = jax.tree.flatten(args)
+    shapes = tuple((np.shape(leaf), _dtype(leaf)) for leaf in leaves)
+    settings = (float_dtype(), jax.config.jax_default_prng_impl)  # type: ignore[attr-defined]
+    return _compile(function, structure, shapes, sharding, settings)
+
+
+def _dtype(leaf: Any) -> Any:
+    return leaf.dtype if hasattr(leaf, "dtype") else np.result_type(leaf)
+
+
+@functools.lru_cache(maxsize=256)
+def _compile(function: Any, structure: Any, shapes: Any, sharding: Any, settings: Any) -> Any:
+    def abstract(shape: Any, dtype: Any) -> jax.ShapeDtypeStruct:
+        dtype = jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
+        return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
+
+    args = jax.tree.unflatten(structure, [abstract(*shape) for shape in shapes])
+    lowered = jax.jit(function).lower(*args)
+    on_cpu = next(iter(sharding.device_set)).platform == "cpu"
+    return lowered.compile(compiler_options=_CPU_OPTIONS if on_cpu else None)

@@ -1,0 +1,242 @@
+"""The one engine: it drives a sampler's steps, eagerly or under `jax.jit` and `jax.vmap`.
+
+A sampler is a state, which is a `Struct` with a `status`, and a step made of `call`, `map` and
+`search.advance`. Run eagerly, the loop is Python's: work is spread over cores, devices and hosts,
+and between steps come the clock, the progress bar, checkpoints and Ctrl-C. While tracing, the loop
+is `lax.while_loop` and the same step is inlined.
+"""
+
+import contextlib
+import dataclasses
+import math
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxabc.core import counts
+from jaxabc.core.checks import check_count, check_positive
+from jaxabc.core.model import Model
+from jaxabc.core.pytrees import is_traced, take
+from jaxabc.core.status import Status
+from jaxabc.engine.checkpoints import Checkpoint
+from jaxabc.engine.progress import Progress
+from jaxabc.engine.resources import choose_batch_size
+from jaxabc.engine.workers import Task, Workers
+
+State = TypeVar("State")
+Describe = Callable[[Any], tuple[float, str]]
+
+_STEP_SECONDS = 0.25
+
+
+def _tracing() -> bool:
+    return is_traced(jax.device_put(np.float32(0)))
+
+
+class Engine:
+    """Runs one call of a sampler.
+
+    Args:
+        inputs: The run's arrays. If any is a tracer, or JAX is tracing, the engine traces too.
+        label: The sampler's name.
+        model: Gives the memory of one simulation, and so the batch size.
+        working_bytes: The memory of one lane, beyond the model's.
+        identity: Gives what a checkpoint must match, by name; see `Checkpoint`. By default, the
+            `inputs`.
+        batch_size, devices, max_seconds, checkpoint, progress: The user's options.
+
+    Attributes:
+        traced: Whether the run is inside `jit` or `vmap`.
+        batch_size: The lanes that a worker runs at once.
+    """
+
+    def __init__(
+        self,
+        inputs: Any,
+        *,
+        label: str,
+        model: Model | None = None,
+        working_bytes: int = 0,
+        identity: Callable[[], Mapping[str, Any]] | None = None,
+        batch_size: int | None = None,
+        devices: Any = None,
+        max_seconds: float | None = None,
+        checkpoint: Any = None,
+        progress: bool = False,
+    ) -> None:
+        self._started = time.monotonic()
+        self.traced = is_traced(inputs) or _tracing() or bool(model and model.signature().traced)
+        if self.traced and (max_seconds is not None or checkpoint is not None):
+            raise ValueError(
+                "max_seconds and checkpoint need the host's clock and disk, so they do not work "
+                "inside jax.jit or jax.vmap. Bound the run by its number of simulations there."
+            )
+        self._seconds = (
+            math.inf if max_seconds is None else check_positive("max_seconds", max_seconds)
+        )
+        self.workers = Workers(devices, traced=self.traced)
+        if batch_size is not None:
+            batch_size = check_count("batch_size", batch_size)
+        elif model is not None and self.workers.device.platform == "cpu":
+            batch_size = model.cpu_batch_size and int(model.cpu_batch_size)
+        self.batch_size = choose_batch_size(
+            max(working_bytes + (model.signature().working_bytes if model else 0), 16),
+            self.workers.device,
+            workers=self.workers.count,
+            wanted=batch_size,
+            traced=self.traced,
+        )
+        self._progress = Progress(label, progress and jax.process_index() == 0)
+        self._checkpoint = None
+        if checkpoint is not None:
+            named = identity() if identity else {"key or input": inputs}
+            writes = not self.workers.spans_hosts or jax.process_index() == 0
+            self._checkpoint = Checkpoint(checkpoint, {"sampler": label, **named}, writes=writes)
+        self._stage = -1
+        self._stopped: Status | None = None
+        self._rates: dict[Any, tuple[int, float]] = {}
+
+    def call(self, function: Callable[..., Any], *args: Any) -> Any:
+        """`function(*args)`, compiled. The function must be hashable; see `programs.Bound`."""
+        return self.workers.call(function, *args)
+
+    def cond(self, condition: Any, if_true: Any, if_false: Any, state: Any) -> Any:
+        """`lax.cond`, or Python's `if`."""
+        if self.traced:
+            return jax.lax.cond(condition, if_true, if_false, state)
+        return if_true(state) if np.asarray(condition) else if_false(state)
+
+    def map(self, function: Task, shared: Any, lanes: Any, *, block: int | None = None) -> Any:
+        """`vmap(function, (None, 0))(shared, lanes)`, in blocks of at most `block` lanes."""
+        count, workers = _length(lanes), self.workers.count
+        block = min(block or self.batch_size, -(-count // workers))
+        if self.workers.threaded:  # Free threads take the next block: one program fits any count.
+            return self._over_parts(
+                _Blocks(function, block), shared, lanes, -(-count // block), block
+            )
+        share = -(-count // (workers * block)) * block
+        return self._over_parts(_Blocks(function, block), shared, lanes, workers, share)
+
+    def map_shards(self, function: Task, shared: Any, lanes: Any) -> Any:
+        """`function(shared, shard)` for each worker's share of `lanes`, joined again.
+
+        Its outputs have a row for each lane. The last share may be padded with the last lane.
+        """
+        workers = self.workers.count
+        return self._over_parts(function, shared, lanes, workers, -(-_length(lanes) // workers))
+
+    def _over_parts(self, task: Task, shared: Any, lanes: Any, parts: int, size: int) -> Any:
+        count = _length(lanes)
+        index = np.minimum(np.arange(parts * size), count - 1).reshape(parts, size)
+        lanes = jax.tree.map(jnp.asarray if self.traced else np.asarray, lanes)
+        results = self.workers.spread(task, shared, take(lanes, index))
+        return jax.tree.map(lambda x: x.reshape(parts * size, *x.shape[2:])[:count], results)
+
+    def paced(self, name: Any, first: int, work: Callable[[Any], tuple[Any, Any]]) -> Any:
+        """The result of `work(limit) -> (result, units done)`, for a limit that keeps it short.
+
+        The limit starts at `first` units, and follows the speed measured under `name`. It must not
+        affect a sampler's final result.
+        """
+        if self.traced:
+            return work(np.int32(counts.LARGEST_STEP))[0]
+        most, rate = self._rates.get(name, (first, math.inf))
+        seconds = min(_STEP_SECONDS, max(self._time_left(), 0.01))
+        limit = int(-self.workers.agree(-max(min(most, rate * seconds), first)))
+        started, compiling = time.monotonic(), self.workers.compile_seconds
+        result, done = work(np.int32(limit))
+        done = int(np.asarray(done))
+        elapsed = time.monotonic() - started - (self.workers.compile_seconds - compiling)
+        if done >= limit or elapsed > _STEP_SECONDS:
+            most = min(32 * max(done, first), counts.LARGEST_STEP)
+            self._rates[name] = (most, done / max(elapsed, 1e-6))
+        return result
+
+    def _time_left(self) -> float:
+        """Compiling counts against max_seconds, but leaves at least half of it for the work."""
+        allowed = max(self._seconds, self.workers.compile_seconds + self._seconds / 2)
+        return self._started + allowed - time.monotonic()
+
+    def drive(
+        self, step: Callable[[State], State], state: State, describe: Describe | None = None
+    ) -> State:
+        """Repeat `step` while `state.status` is `Status.RUNNING`.
+
+        The clock or Ctrl-C ends the loop with its own status, and the state of the last whole
+        step; later stages of the run then take no step. A restored state runs again even if it had
+        ended, so a step from an ended state must end it the same way, unless its inputs changed.
+        `describe(state)` gives the progress bar's fraction and text.
+        """
+        if self.traced:
+            return jax.lax.while_loop(_is_running, step, jax.tree.map(jnp.asarray, state))
+        self._stage += 1
+        if self._stopped is not None:
+            return _with_status(state, self._stopped)
+        checkpoint = self._checkpoint
+        with checkpoint.opened() if checkpoint else contextlib.nullcontext():
+            if checkpoint:
+                restored = checkpoint.restore(self._stage, state)
+                state = state if restored is state else _with_status(restored, Status.RUNNING)
+                self.workers.agree(0)  # Every host has read the file before the first writes it.
+                checkpoint.save(self._stage, state, force=True)
+            try:
+                while self._stopped is None and np.asarray(_status(state)) == Status.RUNNING:
+                    state = step(state)
+                    self._between_steps(state, describe)
+            except KeyboardInterrupt:
+                self._stopped = Status.INTERRUPTED
+            finally:
+                self._progress.close()
+            if checkpoint:
+                checkpoint.save(self._stage, state, force=True)
+        ended = self._stopped is None or np.asarray(_status(state)) != Status.RUNNING
+        return state if ended else _with_status(state, self._stopped)
+
+    def _between_steps(self, state: Any, describe: Describe | None) -> None:
+        def report() -> tuple[float, str]:
+            fraction, text = describe(state) if describe else (0.0, "")
+            return max(fraction, (time.monotonic() - self._started) / self._seconds), text
+
+        self._progress.show(report)
+        if self._checkpoint:
+            self._checkpoint.save(self._stage, state)
+        if self._seconds < math.inf and self.workers.agree(-self._time_left()) >= 0:
+            self._stopped = Status.MAX_SECONDS
+
+
+def _length(lanes: Any) -> int:
+    return len(jax.tree.leaves(lanes)[0])
+
+
+def _status(state: Any) -> Any:
+    return state.status
+
+
+def _is_running(state: Any) -> Any:
+    return state.status == Status.RUNNING
+
+
+def _with_status(state: Any, status: Any) -> Any:
+    code = np.int32(status)
+    return state._replace(status=code) if hasattr(state, "_replace") else state.replace(status=code)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Blocks:
+    function: Task
+    size: int
+
+    def __call__(self, shared: Any, lanes: Any) -> Any:
+        def block(lanes: Any) -> Any:
+            return jax.vmap(self.function, (None, 0))(shared, lanes)
+
+        count = _length(lanes)
+        if count == self.size:
+            return block(lanes)
+        shape = (count // self.size, self.size)
+        results = jax.lax.map(block, jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), lanes))
+        return jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), results)

@@ -1,0 +1,154 @@
+"""Simulations by index, every one of them kept: the source of tables and sweeps."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxabc.core import counts
+from jaxabc.core.keys import Stream, check_key, derive, key_at
+from jaxabc.core.model import Model, check_model
+from jaxabc.core.priors import Params
+from jaxabc.core.pytrees import Struct, take
+from jaxabc.core.space import Space
+from jaxabc.engine.runner import Engine
+
+_CHUNK_BYTES = 2**22
+_PROBES = 64
+
+
+class Rows(Struct):
+    """One simulation, or many along a leading axis. `data` is None unless it was asked for."""
+
+    params: Params
+    records: dict[str, Any]
+    summaries: Any
+    data: Any = None
+
+
+def sample_prior(model: Model, key: Any) -> Params:
+    """The draw from the prior that goes with a simulation's key."""
+    return Space(model).cast(model.prior.sample(derive(key, Stream.PARAMETERS)))
+
+
+def simulate_one(model: Model, key: Any, params: Params, keep_data: bool = False) -> Rows:
+    """One simulation at `params`."""
+    data = model.simulator(key, dict(params))
+    summaries, records = model.observe(data)
+    return Rows(params, records, summaries, jax.tree.map(jnp.asarray, data) if keep_data else None)
+
+
+class Simulations:
+    """The simulations of one key and model. Number i is the same as `rejection`'s number i."""
+
+    def __init__(
+        self, key: Any, model: Model, *, batch_size: int | None = None, devices: Any = None
+    ) -> None:
+        self.key, self.model = check_key(key), check_model(model, key)
+        self.engine = Engine(
+            key, label="simulate", model=model, batch_size=batch_size, devices=devices
+        )
+        self._row_bytes: dict[bool, int] = {}
+
+    def row_bytes(self, keep_data: bool = False) -> int:
+        """The size of one row."""
+        if keep_data not in self._row_bytes:
+            signature = self.model.signature()
+            leaves = [*signature.params.values(), *signature.records.values()]
+            if keep_data:
+                data = jax.eval_shape(self.model.simulator, self.key, signature.params)
+                leaves += jax.tree.leaves(data)
+            size = sum(math.prod(x.shape) * x.dtype.itemsize for x in leaves)
+            self._row_bytes[keep_data] = size + 4 * len(self.model.summary_names)
+        return self._row_bytes[keep_data]
+
+    def rows(
+        self, start: int, count: int, params: Params | None = None, keep_data: bool = False
+    ) -> Rows:
+        """Simulations start, ..., start + count − 1: NumPy arrays, unless JAX is tracing.
+
+        `params`, with `count` rows, takes the place of the prior's draws. One compiled program
+        serves every `start` and `count`.
+        """
+        engine, workers = self.engine, self.engine.workers.count
+        block = min(engine.batch_size, count) if engine.traced else engine.batch_size
+        capacity = (
+            -(-count // workers) if engine.traced else _CHUNK_BYTES // self.row_bytes(keep_data)
+        )
+        task = _Chunk(self.model, keep_data, block, max(-(-capacity // block), 1) * block)
+        xp: Any = jnp if engine.traced else np
+        given = None if params is None else {name: xp.asarray(x) for name, x in params.items()}
+        pieces = []
+        for first in range(0, count, workers * task.capacity):
+            size = min(workers * task.capacity, count - first)
+            edges = first + np.minimum(np.arange(workers + 1) * -(-size // workers), size)
+            starts = np.stack([counts.from_int(start + int(edge)) for edge in edges[:-1]])
+            sizes = np.diff(edges).astype(np.int32)
+            chosen = given and take(
+                given, np.minimum(edges[:-1, None] + np.arange(task.capacity), count - 1)
+            )
+            found = engine.workers.spread(task, self.key, (starts, sizes, chosen))
+            found = jax.tree.map(xp.asarray, found)
+            pieces += [take(found, (i, slice(n))) for i, n in enumerate(sizes)]
+        rows = jax.tree.map(lambda *parts: xp.concatenate(parts), *pieces)
+        return rows.replace(
+            params={name: rows.params[name] for name in self.model.parameter_names},
+            records={name: rows.records[name] for name in self.model.record_names},
+        )
+
+
+def probe(model: Model, key: Any) -> Rows:
+    """A few simulations, which tell one model from another by what it does."""
+    device = jax.local_devices()[0]
+    engine = Engine(key, label="probe", model=model, devices=device)
+    block = min(engine.batch_size, _PROBES)
+    part = (counts.from_int(0), np.int32(_PROBES), None)
+    rows = engine.call(_Chunk(model, False, block, -(-_PROBES // block) * block), key, part)
+    return jax.tree.map(lambda x: np.asarray(x)[:_PROBES], rows)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Chunk:
+    """Up to `capacity` consecutive simulations; it works only on the blocks that are needed."""
+
+    model: Model
+    keep_data: bool
+    block: int
+    capacity: int
+
+    def __call__(self, key: Any, part: Any) -> Rows:
+        start, count, given = part
+
+        def lanes(number: Any) -> jax.Array:
+            return jnp.clip(
+                number * self.block + jnp.arange(self.block), 0, jnp.maximum(count - 1, 0)
+            )
+
+        def keys_of(number: Any) -> Any:
+            return key_at(key, Stream.SIMULATOR, counts.advance(start, lanes(number)))
+
+        def one(key: Any, params: Any) -> Rows:
+            model = self.model
+            params = sample_prior(model, key) if params is None else Space(model).cast(params)
+            return simulate_one(model, key, params, self.keep_data)
+
+        simulate = jax.jit(jax.vmap(one))  # Traced once, for both its shapes and its use.
+
+        def add_block(number: Any, carry: Any) -> Any:
+            rows, keys = carry
+            new = simulate(keys, take(given, lanes(number)))
+            rows = jax.tree.map(
+                lambda old, x: lax.dynamic_update_slice_in_dim(old, x, number * self.block, 0),
+                rows,
+                new,
+            )
+            return rows, keys_of(number + 1)
+
+        keys = keys_of(0)
+        shapes = simulate.eval_shape(keys, take(given, lanes(0)))
+        rows = jax.tree.map(lambda x: jnp.zeros((self.capacity, *x.shape[1:]), x.dtype), shapes)
+        return lax.fori_loop(0, -(-count // self.block), add_block, (rows, keys))[0]

@@ -1,0 +1,165 @@
+"""Where compiled work runs: inline while tracing, on a thread a CPU core, or on a device mesh."""
+
+import dataclasses
+import functools
+import os
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+
+from jaxabc.core.checks import check_count
+from jaxabc.core.keys import is_typed
+from jaxabc.core.pytrees import float_dtype, take
+from jaxabc.engine.programs import compiled
+from jaxabc.engine.resources import cpu_cores
+
+Task = Callable[[Any, Any], Any]
+"""`task(shared, part)`: pure, hashable, and compiled once for each set of shapes."""
+
+
+def resolve_devices(devices: Any) -> tuple[Any, ...]:
+    """The devices that `devices=` stands for: None for all, a number of them, one, or a list."""
+    if devices is None:
+        default = jax.config.jax_default_device  # type: ignore[attr-defined]
+        if default is None or isinstance(default, str):
+            return tuple(jax.devices(default))
+        return (default,)
+    if isinstance(devices, jax.Device):
+        return (devices,)
+    if isinstance(devices, int | np.integer):
+        if check_count("devices", devices) > jax.device_count():
+            raise ValueError(f"devices is {devices}, but JAX sees {jax.device_count()}.")
+        return tuple(jax.devices()[:devices])
+    listed = tuple(devices) if isinstance(devices, Sequence | np.ndarray) else ()
+    if not listed or not all(isinstance(device, jax.Device) for device in listed):
+        raise TypeError(f"devices must be a number, or a list from jax.devices(); got {devices!r}.")
+    return listed
+
+
+class Workers:
+    """Runs one task on several parts at once.
+
+    Attributes:
+        count: How many parts run at once.
+        device: The local device for work that is not spread.
+        compile_seconds: The time spent compiling so far.
+    """
+
+    def __init__(self, devices: Any, *, traced: bool) -> None:
+        chosen = resolve_devices(devices)
+        local = [device for device in chosen if device.process_index == jax.process_index()]
+        if not local:
+            raise ValueError("devices must include one of this process's own.")
+        self.traced, self.device = traced, local[0]
+        self.spans_hosts = len(local) < len(chosen)
+        spread = len(chosen) > 1 and not (traced and devices is None)
+        self.mesh = Mesh(np.array(chosen), ("workers",)) if spread else None
+        self.threaded = self.device.platform == "cpu" and not (traced or spread)
+        self.count = len(chosen) if spread else cpu_cores() if self.threaded else 1
+        self.compile_seconds = 0.0
+        self._sharding = SingleDeviceSharding(self.device)
+
+    def call(self, function: Callable[..., Any], *args: Any) -> Any:
+        """`function(*args)`, compiled, on one device."""
+        if self.traced:
+            return function(*jax.tree.map(jnp.asarray, args))
+        return self._program(function, args, self._sharding)(*self._here(args))
+
+    def spread(self, task: Task, shared: Any, parts: Any) -> Any:
+        """`task(shared, part)` for each row of `parts`, stacked. Threads take any number of rows;
+        other workers take exactly `count`."""
+        if self.mesh is not None:
+            return self._on_mesh(task, shared, parts)
+        if not self.threaded:
+            return self.call(_Alone(task), shared, parts)
+        parts, shared = jax.tree.map(np.asarray, parts), self._here(shared)
+        rows = [take(parts, i) for i in range(len(jax.tree.leaves(parts)[0]))]
+        program = self._program(task, (shared, rows[0]), self._sharding)
+        wide = float_dtype() == np.float64
+
+        def run(part: Any) -> Any:
+            with jax.enable_x64(wide):  # The setting belongs to each thread.
+                return jax.tree.map(np.asarray, program(shared, part))
+
+        results = list(_threads(os.getpid(), self.count).map(run, rows))
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+    def agree(self, value: float) -> float:
+        """The largest of the hosts' values, so that every host decides alike by the clock."""
+        if not self.spans_hosts:
+            return value
+        own = np.full(self.count, value, np.float32)
+        return float(self._on_mesh(_own_part, (), own).max())
+
+    def _program(self, function: Callable[..., Any], args: Any, sharding: Any) -> Any:
+        started = time.monotonic()
+        program = compiled(function, args, sharding)
+        self.compile_seconds += time.monotonic() - started
+        return program
+
+    def _here(self, tree: Any) -> Any:
+        def move(leaf: Any) -> Any:
+            away = isinstance(leaf, jax.Array) and leaf.devices() != {self.device}
+            return jax.device_put(leaf, self.device) if away else leaf
+
+        return jax.tree.map(move, tree)
+
+    def _on_mesh(self, task: Task, shared: Any, parts: Any) -> Any:
+        assert self.mesh is not None
+        sharded = _Sharded(task, self.mesh)
+        if self.traced:
+            return sharded(shared, parts)
+        everywhere = NamedSharding(self.mesh, PartitionSpec())
+        args = jax.tree.map(lambda leaf: _replicate(leaf, everywhere), (shared, parts))
+        results = self._program(sharded, args, everywhere)(*args)
+        return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), results)
+
+
+@functools.cache
+def _threads(process: int, count: int) -> ThreadPoolExecutor:
+    """One pool for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(count, thread_name_prefix="jaxabc")
+
+
+def _own_part(shared: Any, part: Any) -> Any:
+    return part
+
+
+def _replicate(leaf: Any, sharding: NamedSharding) -> jax.Array:
+    if hasattr(leaf, "dtype") and is_typed(leaf):
+        words = _replicate(jax.random.key_data(leaf), sharding)
+        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
+    value = np.asarray(leaf, jax.dtypes.result_type(leaf))
+    return jax.make_array_from_callback(value.shape, sharding, lambda index: value)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Alone:
+    task: Task
+
+    def __call__(self, shared: Any, parts: Any) -> Any:
+        return take(self.task(shared, take(parts, 0)), None)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Sharded:
+    """Each device works on its own part, and all of them receive every result."""
+
+    task: Task
+    mesh: Mesh
+
+    def __call__(self, shared: Any, parts: Any) -> Any:
+        def on_device(shared: Any, parts: Any) -> Any:
+            result = self.task(shared, take(parts, jax.lax.axis_index("workers")))
+            return jax.tree.map(lambda leaf: jax.lax.all_gather(leaf, "workers"), result)
+
+        whole = PartitionSpec()
+        return jax.shard_map(
+            on_device, mesh=self.mesh, in_specs=whole, out_specs=whole, check_vma=False
+        )(shared, parts)

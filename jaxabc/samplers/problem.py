@@ -1,0 +1,221 @@
+"""What the ABC samplers share: their checked arguments, one scored simulation, and their engine."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxabc.core import counts, random
+from jaxabc.core.checks import check_choice, check_count
+from jaxabc.core.distances import Distance, resolve_distance
+from jaxabc.core.inspection import working_bytes
+from jaxabc.core.kernels import KERNELS, reach
+from jaxabc.core.keys import Stream, check_key, derive
+from jaxabc.core.model import Model, check_model
+from jaxabc.core.priors import Params
+from jaxabc.core.pytrees import Struct, float_dtype, static
+from jaxabc.core.summaries import check_observed
+from jaxabc.engine.packing import Packing
+from jaxabc.engine.resources import check_memory
+from jaxabc.engine.runner import Engine
+from jaxabc.engine.simulation import probe, simulate_one
+
+UNLIMITED = 2**55
+ALL_INVALID_AFTER = 10_000
+"""A run gives up once this many simulations have been made and none was valid."""
+
+
+class Scored(Struct):
+    """A simulation and how near it came.
+
+    Attributes:
+        distance: NaN if the simulation is invalid.
+        stretch: Its reach for each unit of distance; see `jaxabc.core.kernels`.
+    """
+
+    records: dict[str, Any]
+    summaries: Any
+    distance: Any
+    stretch: Any
+
+    @property
+    def reach(self) -> Any:
+        """The smallest tolerance that accepts it."""
+        return self.distance * self.stretch
+
+
+class Row(Struct):
+    """What a search keeps of a simulation. `point` is the proposal's own form of `params`."""
+
+    params: Params
+    scored: Scored
+    point: Any = None
+
+
+class Problem(Struct):
+    """The arguments that every ABC sampler takes. New values in its arrays compile nothing."""
+
+    key: Any
+    observed: Any
+    distance: Distance
+    budget: counts.Count
+    model: Model = static()
+    kernel: str = static()
+
+    def score(self, key: Any, summaries: Any, records: Any, distance: Distance) -> Scored:
+        """Score one simulation, whose key is `key`."""
+        uniform = random.uniform(derive(key, Stream.KERNEL))
+        stretch = reach(self.kernel, jnp.ones((), float_dtype()), uniform)
+        return Scored(records, summaries, self.measure(summaries, distance), stretch)
+
+    def measure(self, summaries: Any, distance: Distance) -> jax.Array:
+        """The distance of one summary vector: NaN unless both are finite, and never negative."""
+        value = distance(summaries, self.observed)
+        valid = jnp.isfinite(value)
+        if distance.function is not None or distance.name in ("chebyshev", "relative"):
+            valid &= jnp.isfinite(summaries).all()  # A sum passes NaN on; these may not.
+        if distance.function is not None:
+            valid &= value > -1e-4  # Rounding may take a distance just below zero, no further.
+        return jnp.where(valid, jnp.maximum(value, 0), jnp.nan)
+
+    def remeasure(self, scored: Scored, distance: Distance) -> Scored:
+        """Any batch of simulations, under another distance."""
+        measure = jnp.vectorize(lambda row: self.measure(row, distance), signature="(k)->()")
+        return scored.replace(distance=measure(scored.summaries))
+
+    def simulate(self, key: Any, params: Params, distance: Distance) -> Scored:
+        """Simulate at `params`, and score the result."""
+        rows = simulate_one(self.model, key, params)
+        return self.score(key, rows.summaries, rows.records, distance)
+
+    def packing(self, point: Any = None) -> Packing:
+        """The packing of a `Row`."""
+        signature, dtype = self.model.signature(), float_dtype()
+        number = jax.ShapeDtypeStruct((), dtype)
+        summaries = jax.ShapeDtypeStruct(self.observed.shape, dtype)
+        return Packing.of(
+            Row(signature.params, Scored(signature.records, summaries, number, number), point)
+        )
+
+
+def make_problem(
+    key: Any,
+    model: Any,
+    observed: Any,
+    *,
+    distance: Any,
+    kernel: str,
+    has_epsilon: bool,
+    budget: int,
+) -> Problem:
+    """Check the arguments that the samplers share."""
+    check_key(key)
+    check_choice("kernel", kernel, KERNELS)
+    model = check_model(model, key)
+    observed = check_observed(observed, model.summary_names)
+    distance = resolve_distance(distance, observed, model.summary_names, has_epsilon=has_epsilon)
+    return Problem(key, observed, distance, counts.from_int(budget), model, kernel)
+
+
+def resolve_budget(
+    max_simulations: Any, num_samples: int, *, has_epsilon: bool, timed: bool = False
+) -> int:
+    """The cap on simulations. By default it is generous with a tolerance, which ends the run, and
+    modest without one, since then all of it is spent. A run that is `timed` needs none."""
+    if max_simulations is None:
+        return UNLIMITED if timed else max(10**8 if has_epsilon else 10**6, 1000 * num_samples)
+    budget = check_count("max_simulations", max_simulations)
+    if budget < num_samples and not has_epsilon:
+        raise ValueError(
+            f"max_simulations ({budget:,}) is less than num_samples ({num_samples:,}); "
+            "raise the one or lower the other."
+        )
+    return budget
+
+
+@dataclasses.dataclass(frozen=True)
+class RunOptions:
+    """The user's options that the engine takes, none of which changes a draw."""
+
+    max_seconds: float | None = None
+    batch_size: int | None = None
+    devices: Any = None
+    checkpoint: Any = None
+    progress: bool = True
+
+    def engine(
+        self, label: str, problem: Problem, settings: Mapping[str, Any], *, rows: int
+    ) -> Engine:
+        """The engine for a run that holds `rows` rows. A checkpoint must match `settings`."""
+        engine = Engine(
+            (problem, dict(settings)),
+            label=label,
+            model=problem.model,
+            working_bytes=_distance_bytes(problem.distance.function, problem.observed.shape),
+            identity=lambda: {**_identity(problem), **settings},
+            **vars(self),
+        )
+        copies = 4 + 4 * engine.workers.count
+        needed = rows * 4 * (problem.packing().width + 4) * copies
+        check_memory(needed, f"Keeping {rows:,} draws", engine.workers.device)
+        return engine
+
+
+def _identity(problem: Problem) -> dict[str, Any]:
+    model, distance = problem.model, problem.distance
+    rows = probe(model, problem.key)
+    named = {
+        "key": problem.key,
+        "observation": problem.observed,
+        "kernel": problem.kernel,
+        "distance": [distance.name, distance.learns],
+        "distance's scale": distance.scale,
+        "model's names": [*model.parameter_names, *model.record_names],
+        "model": rows,
+    }
+    if distance.function is not None:
+        named["model or distance"] = jax.vmap(distance, (0, None))(rows.summaries, problem.observed)
+    return named
+
+
+@functools.lru_cache(maxsize=64)
+def _distance_bytes(function: Any, shape: tuple[int, ...]) -> int:
+    if function is None:
+        return 0
+    vector = jax.ShapeDtypeStruct(shape, float_dtype())
+    return working_bytes(jax.make_jaxpr(Distance("", function=function))(vector, vector).jaxpr)
+
+
+def round_size(accepted: Any, simulated: Any, wanted: int) -> jax.Array:
+    """How many more simulations to make, to have `wanted` accepted with few rounds and few to spare.
+
+    Rounds follow from the counts alone, so the batch size changes neither a draw nor a count.
+    """
+    missing = jnp.maximum(wanted - accepted, 1)
+    high_rate = jnp.minimum((accepted + 2 * jnp.sqrt(accepted) + 5) / jnp.maximum(simulated, 1), 1)
+    rate = jnp.maximum(accepted, 1) / jnp.maximum(simulated, 1)
+    closing = (missing + jnp.sqrt(missing) * (1 - rate)) / rate
+    size = jnp.where(missing > wanted / 12, missing / high_rate, closing)
+    return jnp.ceil(jnp.where(accepted > 0, size, jnp.maximum(size, simulated)))
+
+
+def next_stop(search: Any, size: Any, budget: counts.Count) -> jax.Array:
+    """The index `size` further on, within the budget; sooner while nothing has been valid."""
+    stop = counts.minimum(counts.add(search.cursor, counts.from_float(size)), budget)
+    early = counts.minimum(stop, counts.from_int(ALL_INVALID_AFTER))
+    return jnp.where(counts.less(search.invalid, search.cursor), stop, early)
+
+
+def all_invalid(cursor: counts.Count, invalid: counts.Count, budget: counts.Count) -> Any:
+    """Whether enough simulations have been made to say that none will be valid."""
+    enough = counts.minimum(budget, counts.from_int(ALL_INVALID_AFTER))
+    return ~counts.less(invalid, cursor) & ~counts.less(cursor, enough)
+
+
+def scalar(value: Any) -> np.ndarray:
+    """A float of the default precision, made without compiling anything."""
+    return np.asarray(value, float_dtype())

@@ -1,0 +1,228 @@
+"""Rejection ABC: Algorithms B, C and D of Marjoram et al. (2003), Algorithm 2 of Didelot et al.
+
+Choose it when simulations are cheap and the prior is not much wider than the posterior, or as a
+check on another sampler: its draws are independent and equally weighted. Otherwise use `smc`.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxabc.core import counts
+from jaxabc.core.checks import check_count, check_epsilon
+from jaxabc.core.distances import Distance
+from jaxabc.core.model import Model
+from jaxabc.core.posterior import Info, Posterior
+from jaxabc.core.pytrees import Struct, static, take
+from jaxabc.core.status import Status
+from jaxabc.engine.search import Search, advance
+from jaxabc.engine.simulation import sample_prior
+from jaxabc.samplers import reporting
+from jaxabc.samplers.problem import (
+    Problem,
+    Row,
+    RunOptions,
+    all_invalid,
+    make_problem,
+    next_stop,
+    resolve_budget,
+    round_size,
+    scalar,
+)
+
+_SMALLEST_PILOT = 1000
+
+
+def rejection(
+    key: Any,
+    model: Model,
+    observed: Any,
+    *,
+    num_samples: int = 1000,
+    epsilon: Any = None,
+    distance: Any = None,
+    kernel: str = "uniform",
+    max_simulations: float | None = None,
+    max_seconds: float | None = None,
+    batch_size: int | None = None,
+    devices: Any = None,
+    checkpoint: Any = None,
+    progress: bool = True,
+) -> Posterior:
+    """Draw from the prior, simulate, and keep the draws that come near `observed`.
+
+    The evidence is the share of all simulations accepted, with its binomial standard error.
+
+    Args:
+        key: A PRNG key. With the model and the settings above `max_seconds`, it decides the result.
+        model: The model.
+        observed: The observed summary vector, as a vector, a list or a dict by name.
+        num_samples: The number of draws to return.
+        epsilon: The tolerance: a simulation is accepted at `distance <= epsilon`. Without it, the
+            whole budget is spent and the nearest draws are kept; of tied ones, the earliest.
+        distance: See `jaxabc.distances`. By default it is Euclidean: on the summaries as they are
+            if `epsilon` is given, and on robustly scaled ones otherwise.
+        kernel: "uniform", "gaussian" or "epanechnikov".
+        max_simulations: A hard cap, pilots included. By default 1e8 with `epsilon` and 1e6 without,
+            at least 1,000 for each draw; no cap if `max_seconds` is given.
+        max_seconds: A limit on the time. Compiling counts, but leaves at least half of it.
+        batch_size: The simulations that a core or device runs at once; chosen by default.
+        devices: A number or list of devices; by default all that JAX sees.
+        checkpoint: A file in which the run is saved as it goes, and from which it resumes.
+        progress: Whether a long run shows a progress bar.
+
+    Raises:
+        SamplingError: If nothing was accepted. Inside `jit` or `vmap`, read `status` instead.
+    """
+    num_samples = check_count("num_samples", num_samples)
+    has_epsilon = epsilon is not None
+    epsilon = check_epsilon(epsilon) if has_epsilon else scalar(0)
+    timed = max_seconds is not None
+    budget = resolve_budget(max_simulations, num_samples, has_epsilon=has_epsilon, timed=timed)
+    problem = make_problem(
+        key,
+        model,
+        observed,
+        distance=distance,
+        kernel=kernel,
+        has_epsilon=has_epsilon,
+        budget=budget,
+    )
+    inputs = _Inputs(problem, epsilon, np.asarray(has_epsilon), num_samples)
+    places = max(num_samples, _SMALLEST_PILOT) if problem.distance.learns else num_samples
+    settings = {"num_samples": num_samples, "epsilon": (inputs.epsilon, inputs.has_epsilon)}
+    options = RunOptions(max_seconds, batch_size, devices, checkpoint, progress)
+    engine = options.engine("rejection", problem, settings, rows=places)
+    packing = problem.packing()
+
+    def step(state: _State) -> _State:
+        state = engine.call(_plan, inputs, state)
+        shared = (problem, epsilon, state.distance, state.piloting)
+
+        def simulate(state: _State) -> _State:
+            return state.replace(search=advance(engine, _draw, packing, key, shared, state.search))
+
+        return engine.cond(state.search.remaining() > 0, simulate, lambda state: state, state)
+
+    def describe(state: _State) -> tuple[float, str]:
+        made = counts.to_number(state.search.cursor)
+        if not has_epsilon:
+            return made / budget, f"{made:,} simulations"
+        accepted = int(np.sum(np.asarray(state.search.scores) <= epsilon))
+        return max(made / budget, accepted / num_samples), f"{accepted:,} of {made:,} accepted"
+
+    piloting, running = np.asarray(problem.distance.learns), np.int32(Status.RUNNING)
+    state = _State(Search.empty(packing, places), problem.distance, piloting, running)
+    state = engine.drive(step, state, describe)
+    if not engine.traced and np.asarray(state.piloting):  # The clock or Ctrl-C cut the pilot short.
+        state = engine.call(_end_pilot, inputs, state)
+    posterior = engine.call(_result, inputs, state)
+    return posterior if engine.traced else _report(inputs, state, posterior)
+
+
+class _Inputs(Struct):
+    problem: Problem
+    epsilon: Any
+    has_epsilon: Any
+    num_samples: int = static()
+
+
+class _State(Struct):
+    """While `piloting`, the search keeps every valid simulation, to scale the distance by."""
+
+    search: Search
+    distance: Distance
+    piloting: Any
+    status: Any
+
+
+def _draw(shared: Any, key: Any) -> tuple[Row, Any]:
+    problem, epsilon, distance, piloting = shared
+    params = sample_prior(problem.model, key)
+    scored = problem.simulate(key, params, distance)
+    # All that are accepted tie at epsilon, so the earliest are kept; the rest rank by their reach.
+    score = jnp.maximum(scored.reach, epsilon)
+    if distance.learns:
+        finite = jnp.isfinite(scored.summaries).all()
+        score = jnp.where(piloting, jnp.where(finite, 0, jnp.nan), score)
+    return Row(params, scored), score
+
+
+def _end_pilot(inputs: _Inputs, state: _State) -> _State:
+    problem, search = inputs.problem, state.search
+    rows, usable = problem.packing().unpack(search.rows), search.scores < jnp.inf
+    distance = state.distance.fit(rows.scored.summaries, problem.observed, usable)
+    scored = problem.remeasure(rows.scored, distance)
+    usable &= ~jnp.isnan(scored.distance)
+    scores = jnp.where(usable, jnp.maximum(scored.reach, inputs.epsilon), jnp.inf)
+    search = search.refilled(problem.packing().pack(rows.replace(scored=scored)), scores)
+    return state.replace(search=search, distance=distance, piloting=jnp.array(False))
+
+
+def _plan(inputs: _Inputs, state: _State) -> _State:
+    """At the end of a round, set the next one or end the run."""
+    budget, search = inputs.problem.budget, state.search
+    due = ~counts.less(search.cursor, counts.minimum(search.stop, budget))
+    spent = ~counts.less(search.cursor, budget)
+    empty = jnp.sum(search.scores == jnp.inf)
+    if state.distance.learns:
+        ends = due & state.piloting & (spent | (empty == 0))
+        state = jax.lax.cond(ends, _end_pilot, lambda _, state: state, inputs, state)
+        search = state.search
+    accepted = search.count_within(jnp.where(inputs.has_epsilon, inputs.epsilon, jnp.inf))
+    enough = ~state.piloting & (accepted >= inputs.num_samples) & (inputs.has_epsilon | spent)
+    size = round_size(accepted, counts.to_float(search.cursor), inputs.num_samples)
+    size = jnp.where(state.piloting, empty, jnp.where(inputs.has_epsilon, size, jnp.inf))
+    status = jnp.select(
+        [~due, all_invalid(search.cursor, search.invalid, budget), enough, spent],
+        [Status.RUNNING, Status.ALL_INVALID, Status.SUCCESS, Status.MAX_SIMULATIONS],
+        Status.RUNNING,
+    )
+    stop = jnp.where(due, next_stop(search, size, budget), counts.minimum(search.stop, budget))
+    stop = jnp.where(status == Status.RUNNING, stop, search.cursor)
+    return state.replace(search=search.replace(stop=stop), status=status.astype(jnp.int32))
+
+
+def _result(inputs: _Inputs, state: _State) -> Posterior:
+    problem, search, count = inputs.problem, state.search, inputs.num_samples
+    scores = search.scores[:count]
+    furthest = jnp.max(jnp.where(scores < jnp.inf, scores, 0))
+    epsilon = jnp.where(inputs.has_epsilon, inputs.epsilon, furthest)
+    kept = (scores <= epsilon) & (scores < jnp.inf)
+    rows = take(problem.packing().unpack(search.rows), slice(count))
+    accepted = search.count_within(epsilon)
+    rate = accepted / counts.to_float(search.cursor)
+    return Posterior(
+        samples=rows.params | rows.scored.records,
+        log_weights=jnp.where(kept, 0, -jnp.inf).astype(scores.dtype),
+        summaries=rows.scored.summaries,
+        distances=rows.scored.distance,
+        epsilon=epsilon,
+        observed=problem.observed,
+        distance=state.distance.fixed(),
+        ess=kept.sum().astype(scores.dtype),
+        log_evidence=jnp.log(rate),
+        log_evidence_se=jnp.sqrt(jnp.maximum(1 - rate, 0) / accepted),
+        simulation_count=search.cursor,
+        invalid_count=search.invalid,
+        status_code=state.status,
+        history={},
+        diagnostics={"acceptance_rate": rate},
+        info=Info.of(problem.model, "rejection", kernel=problem.kernel),
+        model=problem.model,
+    )
+
+
+def _report(inputs: _Inputs, state: _State, posterior: Posterior) -> Posterior:
+    search, kept = state.search, int(posterior.ess)
+    reporting.check_anything_valid(inputs.problem, state.status, search.cursor, search.invalid)
+    if not kept:
+        closest = np.asarray(posterior.distances)[
+            np.asarray(search.scores)[: inputs.num_samples] < np.inf
+        ].min()
+        raise reporting.nothing_accepted(state.status, search.cursor, inputs.epsilon, closest)
+    planned = posterior.status == Status.MAX_SECONDS and kept == inputs.num_samples
+    shortfall = None if planned else f"with {kept:,} of {inputs.num_samples:,} draws"
+    return reporting.deliver(posterior, shortfall)

@@ -1,0 +1,61 @@
+"""Turns a status into the error or warning that the user sees, outside `jit` and `vmap`."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxabc.core import counts
+from jaxabc.core.keys import Stream, key_at
+from jaxabc.core.posterior import Posterior
+from jaxabc.core.pytrees import take
+from jaxabc.core.status import GUIDE, SamplingError, Status, warn
+from jaxabc.engine.simulation import sample_prior
+from jaxabc.samplers.problem import Problem
+
+
+def check_anything_valid(problem: Problem, status: Any, simulations: Any, invalid: Any) -> None:
+    """Raise if every simulation was invalid, or if Ctrl-C came before any had finished."""
+    made = counts.to_number(simulations)
+    if made > counts.to_number(invalid):
+        return
+    if int(status) == Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    if not made:
+        raise SamplingError(f"No simulation was made: {Status(int(status)).message}.")
+    key = key_at(problem.key, Stream.SIMULATOR, counts.from_int(0))
+    example = {name: np.asarray(x).tolist() for name, x in sample_prior(problem.model, key).items()}
+    raise SamplingError(
+        f"All {made:,} simulations were invalid: the simulator, summary or distance gave NaN or "
+        f"infinity (or the distance was negative) for every draw, such as {example}. See {GUIDE}."
+    )
+
+
+def nothing_accepted(status: Any, simulations: Any, epsilon: Any, closest: Any) -> BaseException:
+    """The error for a run that came no nearer than `closest`."""
+    if int(status) == Status.INTERRUPTED:
+        return KeyboardInterrupt()
+    return SamplingError(
+        f"None of {counts.to_number(simulations):,} simulations was accepted at epsilon = "
+        f"{float(epsilon):.6g}; the smallest distance seen was {float(closest):.6g}. Raise epsilon "
+        "or the budget, or leave epsilon out to get as close as the budget allows."
+    )
+
+
+def deliver(posterior: Posterior, shortfall: str | None) -> Posterior:
+    """Drop the rows that have no weight, and warn of invalid simulations and of a `shortfall`."""
+    kept = np.asarray(posterior.log_weights) > -np.inf
+    if not kept.all():
+        rows = (posterior.samples, posterior.log_weights, posterior.summaries, posterior.distances)
+        samples, log_weights, summaries, distances = take(jax.tree.map(np.asarray, rows), kept)
+        posterior = posterior.replace(
+            samples=samples, log_weights=log_weights, summaries=summaries, distances=distances
+        )
+    if posterior.num_invalid:
+        warn(
+            f"{posterior.num_invalid:,} of {posterior.num_simulations:,} simulations were invalid "
+            "(NaN or infinity from the simulator, summary or distance), and were rejected."
+        )
+    if shortfall and posterior.status != Status.SUCCESS:
+        warn(f"{posterior.info.sampler} stopped early, {shortfall}: {posterior.status.message}.")
+    return jax.device_put(posterior)
