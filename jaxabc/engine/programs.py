@@ -9,9 +9,15 @@ import jax
 import numpy as np
 
 from jaxabc.core.pytrees import float_dtype
+from jaxabc.engine.resources import cpu_cores
 
-# LLVM stops at 256-bit vectors unless told. The option does nothing on narrower processors.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS: dict[str, Any] = {
+    # LLVM stops at 256-bit vectors unless told; narrower processors are unaffected.
+    "xla_cpu_prefer_vector_width": 512,
+    # Where XLA still has its older code generator, that one compiles in half the time.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": min(cpu_cores(), 8),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,5 +51,13 @@ def _compile(function: Any, structure: Any, shapes: Any, sharding: Any, settings
 
     args = jax.tree.unflatten(structure, [abstract(*shape) for shape in shapes])
     lowered = jax.jit(function).lower(*args)
-    on_cpu = next(iter(sharding.device_set)).platform == "cpu"
-    return lowered.compile(compiler_options=_CPU_OPTIONS if on_cpu else None)
+    if next(iter(sharding.device_set)).platform != "cpu":
+        return lowered.compile()
+    while True:
+        try:
+            return lowered.compile(compiler_options=dict(_CPU_OPTIONS))
+        except jax.errors.JaxRuntimeError as error:
+            unknown = [name for name in _CPU_OPTIONS if f"compile option: '{name}'" in str(error)]
+            if not unknown:
+                raise
+            del _CPU_OPTIONS[unknown[0]]  # This version of XLA does not have it.
