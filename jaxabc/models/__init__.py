@@ -5,8 +5,24 @@ from jaxabc.models.compositions.likelihood import simplex_log_likelihood, simple
 from jaxabc.models.compositions.model import simplex, simplex_example
 from jaxabc.models.compositions.projection import project_to_simplex
 from jaxabc.models.compositions.summaries import simplex_distance
+from jaxabc.models.counts import (
+    geometric_counts,
+    geometric_log_evidence,
+    poisson_counts,
+    poisson_log_evidence,
+)
+from jaxabc.models.demographies import Demography
+from jaxabc.models.observations import MICROSATELLITES
+from jaxabc.models.stepwise.model import microsatellites
 
 __all__ = [
+    "MICROSATELLITES",
+    "Demography",
+    "geometric_counts",
+    "geometric_log_evidence",
+    "microsatellites",
+    "poisson_counts",
+    "poisson_log_evidence",
     "project_to_simplex",
     "simplex",
     "simplex_distance",

@@ -1,0 +1,1 @@
+"""Microsatellites under the coalescent, with single-step mutation (Didelot et al. 2010)."""

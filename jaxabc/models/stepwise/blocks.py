@@ -1,0 +1,110 @@
+"""Running a few simulations at a time as one flat problem.
+
+XLA compiles a CPU loop of a few scalar reads and writes to plain machine code, at nanoseconds a
+step, where the same loop under `vmap` takes a microsecond a step. So on a CPU the trees of a block
+of lanes are laid end to end, and one loop walks them all. On a GPU each lane is a block of its own,
+and all run at once. The results are the same.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+_BLOCK_NODES = 4096  # Small enough for a block's arrays to stay in a core's cache.
+
+
+def in_blocks(function: Callable[..., Any], num_nodes: int) -> Callable[..., Any]:
+    """A function of one lane, from a `function` of arrays whose first axis is the lanes.
+
+    `function` must treat the lanes independently and close over no traced value. `num_nodes`, the
+    size of one lane's problem, sets the size of a block.
+    """
+    function = jax.jit(function)
+    size = 1 << max(_BLOCK_NODES // num_nodes, 1).bit_length() - 1
+
+    def single(function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *args: jax.tree.map(
+            lambda x: x[0], function(*jax.tree.map(lambda x: x[None], args))
+        )
+
+    @custom_vmap
+    def many(*lanes: Any) -> Any:
+        if _length(lanes) == 1:
+            return function(*lanes)
+        return lax.platform_dependent(
+            *lanes,
+            cpu=lambda *lanes: _block_by_block(function, lanes, size),
+            default=jax.vmap(single(function)),
+        )
+
+    @many.def_vmap
+    def merge_lanes(outer: int, batched: list[Any], *lanes: Any) -> tuple[Any, Any]:
+        def merge(is_batched: bool, x: Array) -> Array:
+            return lax.collapse(x if is_batched else lax.broadcast(x, (outer,)), 0, 2)
+
+        result = many(*jax.tree.map(merge, tuple(batched), lanes))
+        return _split(result, outer), jax.tree.map(lambda _: True, result)
+
+    return single(many)
+
+
+def _length(lanes: Any) -> int:
+    return len(jax.tree.leaves(lanes)[0])
+
+
+def _split(lanes: Any, parts: int) -> Any:
+    return jax.tree.map(lambda x: x.reshape(parts, len(x) // parts, *x.shape[1:]), lanes)
+
+
+def _block_by_block(function: Callable[..., Any], lanes: Any, size: int) -> Any:
+    count = _length(lanes)
+    num_blocks = -(-count // size)
+    spare = -count % num_blocks
+    padded = jax.tree.map(lambda x: jnp.concatenate([x, x[:spare]]), lanes)
+    result = lax.map(lambda block: function(*block), _split(padded, num_blocks))
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count], result)
+
+
+def flatten(array: Array) -> Array:
+    """`array.ravel()`, with `array` computed first and stored.
+
+    Otherwise XLA fuses the reshape with what makes the array, which stops that from being
+    vectorised, and repeats it in each user. The condition always holds.
+    """
+    return lax.cond(lax.optimization_barrier(True), lambda x: x, jnp.zeros_like, array).ravel()
+
+
+def read(array: Array, index: Array, axis: int = 0) -> Array:
+    """`array[index]` along an axis, for a scalar index that is not negative."""
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def write(array: Array, index: Array, value: Array, axis: int = 0) -> Array:
+    """`array.at[index].set(value)` along an axis, for a scalar index that is not negative."""
+    return lax.dynamic_update_index_in_dim(array, value, index, axis, allow_negative_indices=False)
+
+
+def take(array: Array, indices: Array) -> Array:
+    """`array[indices]` for unsigned indices that are in range."""
+    return array.at[indices].get(mode="promise_in_bounds")
+
+
+def for_each(start: int, stop: int, step: Callable[[Array, Any], Any], state: Any) -> Any:
+    """`lax.fori_loop` with an unsigned counter."""
+    return lax.fori_loop(jnp.uint32(start), jnp.uint32(stop), step, state)
+
+
+def repeat_while(
+    unfinished: Callable[[Any], Array], step: Callable[[Any], Any], state: Any, *, stride: int
+) -> Any:
+    """`lax.while_loop` that tests every `stride` steps, so spare steps must do no harm.
+
+    Under `vmap` each test copies the whole state.
+    """
+    return lax.while_loop(
+        unfinished, lambda state: for_each(0, stride, lambda _, state: step(state), state), state
+    )
