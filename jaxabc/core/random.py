@@ -35,6 +35,7 @@ __all__ = [
     "gamma",
     "geometric",
     "normal",
+    "normal_pair",
     "poisson",
     "to_index",
     "to_uniform",
@@ -105,10 +106,23 @@ def normal(
     dtype = _float_type(dtype)
     if dtype != jnp.float32:
         return jax.scipy.special.ndtri(uniform(key, shape, dtype, stream=stream))
-    first, second = _word_pair(key, _indices(shape), stream)
-    radius = jnp.sqrt(-2 * jnp.log(to_uniform(first, dtype)))
-    angle = (lax.bitcast_convert_type(second, jnp.int32).astype(dtype) + 0.5) * (math.pi / 2**32)
+    radius, angle = _polar(key, shape, stream)
     return radius * _sine(angle)
+
+
+def normal_pair(
+    key: Array, shape: Shape = (), dtype: DTypeLike | None = None, *, stream: ArrayLike = 0
+) -> tuple[Array, Array]:
+    """Two independent arrays of standard normal draws, for little more than the cost of one."""
+    dtype = _float_type(dtype)
+    if dtype != jnp.float32:
+        both = normal(key, (2, *_indices(shape).shape), dtype, stream=stream)
+        return both[0], both[1]
+    radius, angle = _polar(key, shape, stream)
+    # The half-angle form: XLA stores a quotient, where it would recompute a product for each use.
+    tangent = _sine(angle) / jnp.maximum(_sine(math.pi / 2 - jnp.abs(angle)), 1e-12)
+    scale = radius / (1 + tangent * tangent)
+    return scale * (1 - tangent * tangent), 2 * scale * tangent
 
 
 def geometric(
@@ -243,6 +257,13 @@ def _largest_count() -> float:
 def _broadcast(shape: Shape | None, *arrays: Array) -> list[Array]:
     target = jnp.broadcast_shapes(*(array.shape for array in arrays)) if shape is None else shape
     return [jnp.broadcast_to(array, target) for array in arrays]
+
+
+def _polar(key: Array, shape: Shape, stream: ArrayLike) -> tuple[Array, Array]:
+    """The radius of a standard normal point in the plane, and an angle in (-pi/2, pi/2)."""
+    first, second = _word_pair(key, _indices(shape), stream)
+    turn = lax.bitcast_convert_type(second, jnp.int32).astype(jnp.float32) + 0.5
+    return jnp.sqrt(-2 * jnp.log(to_uniform(first, jnp.float32))), turn * (math.pi / 2**32)
 
 
 def _sine(angle: Array) -> Array:

@@ -1,5 +1,6 @@
 """Built-in models, and the public pieces that they are made from."""
 
+from jaxabc.models import observations
 from jaxabc.models.compositions.gibbs import simplex_gibbs
 from jaxabc.models.compositions.likelihood import simplex_log_likelihood, simplex_maximum_likelihood
 from jaxabc.models.compositions.model import simplex, simplex_example
@@ -12,18 +13,31 @@ from jaxabc.models.counts import (
     poisson_log_evidence,
 )
 from jaxabc.models.demographies import Demography
+from jaxabc.models.dna.alignments import Alignment
+from jaxabc.models.dna.model import sequences
+from jaxabc.models.dna.mutation import mutate
+from jaxabc.models.dna.substitution import Substitution, f84
 from jaxabc.models.observations import MICROSATELLITES
 from jaxabc.models.stepwise.model import microsatellites
+from jaxabc.models.trees import Tree, coalescent
 
 __all__ = [
     "MICROSATELLITES",
+    "Alignment",
     "Demography",
+    "Substitution",
+    "Tree",
+    "coalescent",
+    "f84",
     "geometric_counts",
     "geometric_log_evidence",
     "microsatellites",
+    "mutate",
+    "observations",
     "poisson_counts",
     "poisson_log_evidence",
     "project_to_simplex",
+    "sequences",
     "simplex",
     "simplex_distance",
     "simplex_example",

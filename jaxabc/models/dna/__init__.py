@@ -1,0 +1,1 @@
+"""DNA sequences on a coalescent tree: mutation, summaries and local moves."""
