@@ -7,12 +7,24 @@ from jaxabc.core.posterior import Posterior
 from jaxabc.core.priors import PointMassMixture
 from jaxabc.core.status import JaxabcWarning, ModelError, SamplingError, Status
 from jaxabc.core.summaries import join_summaries
+from jaxabc.core.table import Table
+from jaxabc.engine.sweeps import sweep
+from jaxabc.engine.tables import simulate
+from jaxabc.io.loading import load
+from jaxabc.io.readers import (
+    Dataset,
+    read_alignment,
+    read_compositions,
+    read_genepop,
+    read_haplotypes,
+)
 from jaxabc.samplers.rejection import rejection
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Augmentation",
+    "Dataset",
     "JaxabcWarning",
     "Model",
     "ModelError",
@@ -20,9 +32,17 @@ __all__ = [
     "Posterior",
     "SamplingError",
     "Status",
+    "Table",
     "distances",
     "join_summaries",
+    "load",
     "models",
     "random",
+    "read_alignment",
+    "read_compositions",
+    "read_genepop",
+    "read_haplotypes",
     "rejection",
+    "simulate",
+    "sweep",
 ]

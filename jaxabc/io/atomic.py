@@ -6,6 +6,7 @@ import glob
 import os
 import shutil
 import sys
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -71,8 +72,8 @@ def remove_partial(path: PathLike) -> None:
 
 
 @contextlib.contextmanager
-def lock(path: PathLike, *, what: PathLike | None = None) -> Iterator[None]:
-    """Be the only writer of `path`, or raise `RuntimeError` at once if there is another.
+def lock(path: PathLike, *, what: PathLike | None = None, patience: float = 0.0) -> Iterator[None]:
+    """Be the only writer of `path`, or raise `RuntimeError` after `patience` seconds.
 
     The operating system holds the lock, on an empty hidden file beside `path`, so it ends with
     the process however that dies. `what` names the locked thing in the message.
@@ -80,7 +81,9 @@ def lock(path: PathLike, *, what: PathLike | None = None) -> Iterator[None]:
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     marker = path.with_name(f".{path.name}.lock")
-    descriptor = _acquire(marker)
+    deadline = time.monotonic() + patience
+    while (descriptor := _acquire(marker)) is None and time.monotonic() < deadline:
+        time.sleep(0.05)
     if descriptor is None:
         raise RuntimeError(
             f"Another run is writing {what or path}. Wait for it to end, or choose another path."

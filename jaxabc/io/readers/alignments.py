@@ -102,6 +102,8 @@ def _parse_nexus(text: str, path: PathLike) -> _Records:
         )
     nexus = require("Bio.Nexus.Nexus", "bio").Nexus()
     # Blocks for other programs, such as trees, are of no use here and often fail to parse.
+    if first := re.search(r"^[ \t]*begin\s+(data|taxa|characters)\s*;", text, re.I | re.M):
+        text = "#NEXUS\n" + text[first.start() :]
     last = re.search(r"\bmatrix\s", text, re.IGNORECASE)
     end = re.compile(r";\s*end(block)?\s*;", re.IGNORECASE).search(text, last.end() if last else 0)
     try:

@@ -59,7 +59,7 @@ def decode(content: bytes, path: PathLike, notes: list[str]) -> str:
     for signature, kind in _NOT_TEXT.items():
         if content.startswith(signature):
             raise ValueError(f"{path} is {kind}. Save it as plain text, such as CSV.")
-    if wide := _wide_encoding(content):
+    if wide := wide_encoding(content):
         text = content.decode(wide, errors="replace")
     else:
         text = content.decode("utf-8", errors="surrogateescape")
@@ -72,7 +72,7 @@ def decode(content: bytes, path: PathLike, notes: list[str]) -> str:
     return _CODE_FENCE.sub("", text) if "```" in text else text
 
 
-def _wide_encoding(content: bytes) -> str | None:
+def wide_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding

@@ -1,0 +1,344 @@
+"""A reference table: simulations that are made once and used for any number of observations."""
+
+import dataclasses
+import functools
+import importlib
+import math
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxabc.core import storage, table_rejection
+from jaxabc.core.checks import check_choice, check_count, check_epsilon, suggest
+from jaxabc.core.display import Report
+from jaxabc.core.distances import resolve_distance
+from jaxabc.core.kernels import KERNELS
+from jaxabc.core.keys import check_key
+from jaxabc.core.model import Model
+from jaxabc.core.posterior import Info, Posterior
+from jaxabc.core.priors import as_prior
+from jaxabc.core.pytrees import is_traced
+from jaxabc.core.quantiles import streaming_quantiles
+from jaxabc.core.status import Status
+from jaxabc.core.storage import Columns, MemorySource, Source
+from jaxabc.core.summaries import check_observed, element_names
+from jaxabc.core.supports import Support
+
+_BLOCK_BYTES = 2**23
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Table:
+    """Simulations, a row each, in memory or on disk. The methods are the same for both.
+
+    `simulate`, `sweep`, `load`, `Table.from_arrays` and `Table.from_file` make one. On disk the
+    methods read a block at a time, while `params`, `records`, `summaries` and `data` read those
+    columns whole into memory.
+
+    Attributes:
+        info: The names, and the parameters' supports.
+        model, key: What made the rows, where that is known.
+        independent: Whether the rows are known to be independent draws, in no order.
+        status: Whether Ctrl-C or the clock ended the run that made it.
+    """
+
+    source: Source
+    info: Info
+    model: Model | None = None
+    key: Any = None
+    independent: bool = False
+    status: Status = Status.SUCCESS
+
+    @classmethod
+    def from_arrays(
+        cls,
+        params: Any,
+        summaries: Any,
+        *,
+        records: Any = None,
+        summary_names: Sequence[str] | None = None,
+        prior: Any = None,
+    ) -> "Table":
+        """A table of simulations made elsewhere.
+
+        Args:
+            params, records: Arrays by name, or data frames, with a row a simulation.
+            summaries: An array of shape (simulations, summaries), arrays by name, or a data frame.
+            summary_names: Names for the columns of an array of summaries.
+            prior: A dict of NumPyro distributions, for some or all parameters. Their supports keep
+                adjusted and smoothed draws in bounds.
+        """
+        if _is_named(summaries):
+            parts = _named_arrays("summaries", summaries)
+            named = [e for name, x in parts.items() for e in element_names(name, x.shape[1:])]
+            _check_lengths(parts)
+            summaries = np.column_stack([x.reshape(len(x), -1) for x in parts.values()])
+            summary_names = named if summary_names is None else summary_names
+        summaries = _numbers("summaries", summaries)
+        found = {f"params/{name}": x for name, x in _named_arrays("params", params).items()}
+        if records is not None:
+            found |= {f"records/{name}": x for name, x in _named_arrays("records", records).items()}
+        _check_lengths(found | {"summaries": summaries})
+        dtype = np.result_type(summaries.dtype, np.float32)
+        found["summaries"] = summaries.reshape(len(summaries), -1).astype(dtype, copy=False)
+        source = MemorySource(found)
+        return cls(source, describe_source(source, summary_names, prior))
+
+    @classmethod
+    def from_file(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        params: str | Sequence[str | int],
+        summaries: str | Sequence[str | int] | None = None,
+        prior: Any = None,
+    ) -> "Table":
+        """A table that another tool wrote: CSV or TSV, or a Parquet file or folder of them.
+
+        Parquet stays on disk. `params` and `summaries` choose columns by name, position from 1 or
+        range `first:last`. By default every other named column of numbers is a summary.
+        """
+        read = importlib.import_module("jaxabc.io.foreign").read_table
+        return read(path, params, summaries, prior)
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return self.info.parameter_names
+
+    @property
+    def summary_names(self) -> tuple[str, ...]:
+        return self.info.summary_names
+
+    @functools.cached_property
+    def params(self) -> Columns:
+        """The parameters by name, rows first."""
+        return self._group("params")
+
+    @functools.cached_property
+    def records(self) -> Columns:
+        """The records by name, rows first."""
+        return self._group("records")
+
+    @functools.cached_property
+    def summaries(self) -> np.ndarray:
+        """The summary vectors, of shape (rows, summaries)."""
+        return self.source.whole("summaries")
+
+    @functools.cached_property
+    def data(self) -> Any:
+        """With `keep_data`, the simulator's array, or its arrays by name; otherwise None."""
+        leaves = self._group("data")
+        return leaves.get("", leaves or None)
+
+    def _group(self, prefix: str) -> Columns:
+        keys = [key for key in self.source.shapes if key.startswith(f"{prefix}/")]
+        return storage.group({key: self.source.whole(key) for key in keys}, prefix)
+
+    def take(self, rows: Any) -> "Table":
+        """The rows at these positions, in this order, as a table in memory."""
+        rows = np.atleast_1d(rows)
+        if rows.dtype == bool and rows.shape == (len(self),):
+            rows = np.flatnonzero(rows)
+        if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "iu"):
+            raise TypeError("rows must be a list of integers, or a mask as long as the table.")
+        rows = rows.astype(np.int64)
+        if ((rows < -len(self)) | (rows >= len(self))).any():
+            raise IndexError(f"The table has only {len(self):,} rows.")
+        unique, inverse = np.unique(rows % max(len(self), 1), return_inverse=True)
+        found = storage.pick(self.source.take(unique, list(self.source.shapes)), inverse)
+        return Table(MemorySource(found), self.info, self.model)
+
+    def __getitem__(self, rows: Any) -> "Table":
+        return self.take(np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else rows)
+
+    def blocks(self, size: int | None = None) -> Iterator["Table"]:
+        """All rows in order, as tables in memory of `size` rows each, but for the last."""
+        keys = list(self.source.shapes)
+        size = self._block_rows(keys) if size is None else check_count("size", size)
+        for block in storage.rechunk(self.source.blocks(keys), size):
+            yield Table(MemorySource(block), self.info, self.model, None, self.independent)
+
+    def _block_rows(self, keys: Sequence[str]) -> int:
+        return _BLOCK_BYTES // storage.row_bytes({k: self.source.shapes[k] for k in keys}) + 1
+
+    def reject(
+        self,
+        observed: Any,
+        *,
+        num_samples: int | None = None,
+        epsilon: Any = None,
+        distance: Any = None,
+        kernel: str = "uniform",
+        key: Any = None,
+    ) -> Posterior:
+        """Keep the rows that come near `observed`, nearest first, in one pass over the table.
+
+        Args:
+            observed: A summary vector; or a matrix with a row for each observation, which gives
+                one posterior with a leading axis, as `jax.vmap` would.
+            num_samples: The number of draws. By default all rows within `epsilon`, or else 1,000.
+            epsilon, distance, kernel: As for `rejection`.
+            key: For a kernel other than "uniform". By default, the key that made the table.
+
+        Raises:
+            SamplingError: If no row was accepted.
+        """
+        matrix, batched = check_observations(observed, self.summary_names)
+        if num_samples is not None:
+            num_samples = check_count("num_samples", num_samples)
+        elif epsilon is None:
+            num_samples = 1000
+        epsilon = None if epsilon is None else float(check_epsilon(epsilon))
+        key = self.kernel_key(key, kernel)
+        # Of all the observations, only one that has a zero can fail the distance's check.
+        example = matrix[np.argmin(matrix.all(axis=1))]
+        names = self.summary_names
+        distance = resolve_distance(distance, example, names, has_epsilon=epsilon is not None)
+        if distance.learns:
+            pilot = table_rejection.pilot(self, num_samples)
+            distance = table_rejection.fit(distance, pilot, matrix[0])
+        options = {"num_samples": num_samples, "epsilon": epsilon, "kernel": kernel, "key": key}
+        found = table_rejection.select(self, matrix, distance=distance, **options)
+        return table_rejection.deliver(*found, len(self), batched=batched)
+
+    def kernel_key(self, key: Any, kernel: str) -> Any:
+        """The key from which rows are accepted or not; also checks that there are rows."""
+        if not len(self):
+            raise ValueError("The table has no rows.")
+        if check_choice("kernel", kernel, KERNELS) == "uniform":
+            return None
+        if key is None and self.key is None:
+            raise ValueError(f"The {kernel} kernel accepts at random: pass key=jax.random.key(0).")
+        return check_key(self.key if key is None else key)
+
+    def quantile(self, name: str, q: Any) -> np.ndarray:
+        """Exact quantiles of a parameter, record or summary over all rows, NaN left out."""
+        for key in (f"params/{name}", f"records/{name}"):
+            if key in self.source.shapes:
+                return self._quantiles(key, q)
+        if name not in self.summary_names:
+            known = (*self.parameter_names, *self.info.record_names, *self.summary_names)
+            raise KeyError(f"No parameter, record or summary {name!r}. {suggest(name, known)}")
+        return self._quantiles("summaries", q, self.summary_names.index(name))
+
+    def predictive_quantiles(self, q: Any) -> np.ndarray:
+        """Exact quantiles of every summary over all rows, NaN left out; q's axes come first."""
+        return self._quantiles("summaries", q)
+
+    def _quantiles(self, key: str, q: Any, column: int | None = None) -> np.ndarray:
+        levels = np.asarray(q, float)
+        if not np.all((levels >= 0) & (levels <= 1)):
+            raise ValueError(f"q must lie between 0 and 1; got {q}.")
+        shape, dtype = self.source.shapes[key]
+        shape = shape if column is None else ()
+
+        def blocks() -> Iterator[np.ndarray]:
+            for block in storage.rechunk(self.source.blocks([key]), self._block_rows([key])):
+                values = block[key] if column is None else block[key][:, column]
+                yield values.reshape(len(values), -1)
+
+        found = streaming_quantiles(blocks, levels.ravel(), math.prod(shape), dtype)
+        return found.reshape(levels.shape + shape)[()]
+
+    def to_pandas(self) -> Any:
+        """A data frame with the columns that a sweep's files have."""
+        return importlib.import_module("jaxabc.io.parquet").to_pandas(self)
+
+    def _report(self) -> Report:
+        place = getattr(self.source, "path", None)
+        title = f"Table of {len(self):,} simulations, " + (f"in {place}" if place else "in memory")
+        data = [key[5:] or "data" for key in self.source.shapes if key.startswith("data/")]
+        kinds = {
+            "parameters": self.parameter_names,
+            "records": self.info.record_names,
+            "summaries": self.summary_names,
+            "raw data": data,
+        }
+        notes = [f"{kind}: {_shortened(names)}" for kind, names in kinds.items() if names]
+        return Report(title, notes=notes)
+
+    def __repr__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        keys = tuple(self.source.shapes)
+        arrays = [self.source.whole(key) for key in keys]
+        return arrays, (keys, self.info, self.model, self.independent, self.status)
+
+    @classmethod
+    def tree_unflatten(cls, fixed: Any, arrays: Any) -> "Table":
+        keys, info, model, *rest = fixed
+        return cls(MemorySource(dict(zip(keys, arrays, strict=True))), info, model, None, *rest)
+
+
+def check_observations(observed: Any, names: Sequence[str]) -> tuple[np.ndarray, bool]:
+    """The observations as a matrix, and whether there were several."""
+    if is_traced(observed):
+        raise TypeError(
+            "A table is read outside jax.jit and jax.vmap. For many observations, pass a matrix "
+            "with a row for each."
+        )
+    if isinstance(observed, Mapping) or np.ndim(observed) != 2 or not len(observed):
+        return check_observed(observed, names)[None], False
+    return np.stack([check_observed(row, names) for row in np.asarray(observed)]), True
+
+
+def describe_source(source: Source, summary_names: Sequence[str] | None, prior: Any) -> Info:
+    """The names and supports of rows that were made elsewhere."""
+    params, records = (storage.group(source.shapes, kind) for kind in ("params", "records"))
+    shape = source.shapes["summaries"][0]
+    names = tuple(element_names("s", shape) if summary_names is None else map(str, summary_names))
+    if len(set(names)) != len(names) or len(names) != shape[0] or not names:
+        raise ValueError(f"The {shape[0]} summaries need as many different names; got {names}.")
+    for name in params.keys() & records.keys():
+        raise ValueError(f"The record {name!r} has the name of a parameter; rename it.")
+    declared = {} if prior is None else getattr(as_prior(prior), "support", {})
+    for name in declared.keys() - params.keys():
+        raise ValueError(f"The table has no parameter {name!r}. {suggest(name, params)}")
+    supports = tuple(
+        Support.of(declared[name])
+        if name in declared
+        else Support("unknown" if dtype.kind == "f" else "integer")
+        for name, (_, dtype) in params.items()
+    )
+    return Info("table", tuple(params), names, supports, tuple(records))
+
+
+def _is_named(value: Any) -> bool:
+    return isinstance(value, Mapping) or hasattr(value, "columns")
+
+
+def _named_arrays(what: str, value: Any) -> Columns:
+    if not _is_named(value) or not len(names := list(getattr(value, "columns", value))):
+        raise TypeError(
+            f"{what} must be a dict of arrays, such as {{'mu': draws}}, or a data frame."
+        )
+    return {str(name): _numbers(f"{what}[{name!r}]", value[name]) for name in names}
+
+
+def _numbers(what: str, value: Any) -> np.ndarray:
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf" or not array.ndim or not array.size:
+        raise ValueError(f"{what} must be an array of numbers, with a row for each simulation.")
+    return array
+
+
+def _check_lengths(arrays: Columns) -> None:
+    lengths = {key.rpartition("/")[2]: len(array) for key, array in arrays.items()}
+    if len({len(array) for array in arrays.values()}) > 1:
+        raise ValueError(f"The arrays must have the same number of rows; they have {lengths}.")
+
+
+def _shortened(names: Sequence[str]) -> str:
+    shown = "".join(c if c.isprintable() else "?" for c in ", ".join(names[:12]))
+    return shown if len(names) <= 12 else f"{shown} and {len(names) - 12:,} more"
