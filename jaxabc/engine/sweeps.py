@@ -106,6 +106,22 @@ def sweep(
     return dataclasses.replace(table, model=model, status=status)
 
 
+def check_made_by(path: PathLike, model: Model) -> None:
+    """Raise unless the sweep in `path` holds draws from the prior of this very model."""
+    from jaxabc.io import shards
+
+    stored = shards.read_manifest(Path(path))
+    key, keep_data = stored.prng_key(), bool(storage.group(stored.shapes, "data"))
+    stream = RowStream(Simulations(key, model), None, keep_data)
+    if difference := stored.difference(
+        dataclasses.replace(stored, **_identity(key, model, stream))
+    ):
+        raise ValueError(
+            f"The sweep in {path} was made with a different {difference}. Make it with the same "
+            "file, prior and options."
+        )
+
+
 def _check_rank(rank: Any, world_size: Any) -> tuple[int, int]:
     if rank is None and world_size is None:
         return jax.process_index(), jax.process_count()

@@ -9,6 +9,7 @@ file in it.
 import contextlib
 import dataclasses
 import hashlib
+import itertools
 import json
 import re
 from collections.abc import Iterator, Sequence
@@ -61,6 +62,10 @@ class Manifest:
         """A digest that every shard of this sweep carries."""
         text = json.dumps([self.key, self.layout, self.given])
         return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+    def prng_key(self) -> jax.Array:
+        words = np.array(self.key["words"], np.uint32)
+        return jax.random.wrap_key_data(words, impl=self.key["generator"])
 
     def difference(self, other: "Manifest") -> str | None:
         """What keeps the rows of two sweeps from being joined, in words."""
@@ -123,7 +128,7 @@ def read_manifest(folder: Path) -> Manifest:
 
 
 def write_shard(folder: Path, manifest: Manifest, start: int, blocks: Sequence[Columns]) -> None:
-    stop = start + sum(map(columns.num_rows, blocks))
+    stop = start + sum(map(storage.num_rows, blocks))
     path = folder / f"part-{start:015d}-{stop:015d}.parquet"
     parquet.write(
         path, blocks, manifest.layout, {"jaxabc.shard": f"{manifest.stamp} {start} {stop}"}
@@ -134,7 +139,7 @@ def list_shards(folder: Path) -> list[Shard]:
     """The shards in the order of their simulations."""
     found = ((_SHARD.fullmatch(path.name), path) for path in folder.iterdir())
     shards = sorted(Shard(int(name[1]), int(name[2]), path) for name, path in found if name)
-    for earlier, later in zip(shards, shards[1:], strict=False):
+    for earlier, later in itertools.pairwise(shards):
         if later.start < earlier.stop:
             raise ValueError(f"{later.path} repeats rows of {earlier.path.name}.{_REMAKE}")
     return shards
@@ -200,9 +205,7 @@ def open_table(folder: Path, manifest: Manifest, shards: Sequence[Shard]) -> Tab
     limit = manifest.num_simulations
     parts = [parquet.Part(s.path, min(s.stop, limit) - s.start) for s in shards if s.start < limit]
     source = parquet.ParquetSource(folder, parts, manifest.shapes, manifest.layout, _REMAKE)
-    words = np.array(manifest.key["words"], np.uint32)
-    key = jax.random.wrap_key_data(words, impl=manifest.key["generator"])
-    return Table(source, manifest.info, key=key, independent=manifest.given is None)
+    return Table(source, manifest.info, key=manifest.prng_key(), independent=manifest.given is None)
 
 
 def load_sweep(path: PathLike) -> Table:
