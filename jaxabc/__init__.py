@@ -1,6 +1,10 @@
 """Vectorised Approximate Bayesian Computation in JAX."""
 
 from jaxabc import models
+from jaxabc.analysis import checks
+from jaxabc.analysis.adjustment import adjust
+from jaxabc.analysis.inference.infer import infer
+from jaxabc.analysis.learned import learn_summary
 from jaxabc.core import distances, random
 from jaxabc.core.model import Augmentation, Model
 from jaxabc.core.posterior import Posterior
@@ -33,8 +37,12 @@ __all__ = [
     "SamplingError",
     "Status",
     "Table",
+    "adjust",
+    "checks",
     "distances",
+    "infer",
     "join_summaries",
+    "learn_summary",
     "load",
     "models",
     "random",

@@ -1,24 +1,26 @@
 """The exact likelihood for two and three parts, and its maximum."""
 
+import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jax.scipy.special import log_ndtr, logsumexp
 from jax.scipy.stats import norm
 
 from jaxabc.core.display import Report
 from jaxabc.core.priors import Params
-from jaxabc.core.pytrees import Struct, is_traced
+from jaxabc.core.pytrees import float_dtype
 from jaxabc.core.summaries import element_names
 from jaxabc.models.compositions.correlations import covariance_factor
 from jaxabc.models.compositions.summaries import check_rows
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(48)
 _MOST_STEPS = 500
+_NAMES = ("mu", "log_sigma", "correlation")
 
 
 def simplex_log_likelihood(params: Params, rows: Any) -> jax.Array:
@@ -99,7 +101,7 @@ def log_orthant(a: Any, b: Any, angle: Any) -> jax.Array:
         exponent = (a - b * jnp.sin(at)) ** 2 / jnp.cos(at) ** 2 + b**2
         return np.log(_NODE_WEIGHTS / (4 * math.pi)) - exponent / 2
 
-    independent = log_ndtr(a) + log_ndtr(b)
+    independent = log_ndtr(jnp.stack([a, b])).sum()
     change = logsumexp(log_terms(0.0))
     top = jnp.maximum(independent, change)
     whole = jnp.exp(independent - top)
@@ -109,7 +111,8 @@ def log_orthant(a: Any, b: Any, angle: Any) -> jax.Array:
     return jnp.where(cancels, far, top + jnp.log(jnp.where(cancels, 1, jnp.maximum(near, 1e-30))))
 
 
-class MaximumLikelihood(Struct):
+@dataclasses.dataclass(frozen=True, eq=False)
+class MaximumLikelihood:
     """A fit by maximum likelihood.
 
     Attributes:
@@ -119,77 +122,86 @@ class MaximumLikelihood(Struct):
         converged: Whether a further Newton step would move no estimate by 0.05 standard errors.
     """
 
-    params: dict[str, Any]
-    standard_errors: dict[str, Any]
-    covariance: Any
-    log_likelihood: Any
-    converged: Any
+    params: dict[str, np.ndarray]
+    standard_errors: dict[str, np.ndarray]
+    covariance: np.ndarray
+    log_likelihood: float
+    converged: bool
 
     def __repr__(self) -> str:
-        if is_traced(self) or np.ndim(self.converged):
-            return "Maximum likelihood, traced or batched"
         rows = [
             row
-            for name in ("mu", "log_sigma", "correlation")
-            if (values := self.params.get(name)) is not None
+            for name, values in self.params.items()
             for row in zip(
                 element_names(name, values.shape), values, self.standard_errors[name], strict=True
             )
         ]
-        title = f"Maximum likelihood: log-likelihood {float(self.log_likelihood):.3f}"
+        title = f"Maximum likelihood: log-likelihood {self.log_likelihood:.3f}"
         notes = [] if self.converged else ["not converged: the data may not bound the parameters"]
         return Report(title, ["", "estimate", "standard error"], rows, notes).text()
 
 
 def simplex_maximum_likelihood(rows: Any) -> MaximumLikelihood:
     """Fit the latent Gaussian model to rows of two or three proportions, by L-BFGS."""
-    return _fit(_check_few_parts(rows))
-
-
-@jax.jit
-def _fit(rows: jax.Array) -> MaximumLikelihood:
+    rows = np.asarray(_check_few_parts(rows))
     size = rows.shape[1] - 1
-    names = ("mu", "log_sigma", "correlation")[: size + 1]
-    centre, spread = rows[:, :size].mean(axis=0), jnp.maximum(rows[:, :size].std(axis=0), 1e-6)
-    start, split = ravel_pytree([jnp.zeros(size), jnp.zeros(size), jnp.zeros(size - 1)])
+    # The search runs over mu in units of the data's spread, log_sigma, and atanh(correlation).
+    spread = np.maximum(rows[:, :size].std(axis=0), 1e-6)
+    origin = np.concatenate([rows[:, :size].mean(axis=0), np.log(spread), np.zeros(size - 1)])
+    units = np.concatenate([spread, np.ones(2 * size - 1)])
 
-    def natural(free: jax.Array) -> jax.Array:
-        shift, stretch, twist = split(free)
-        return jnp.concatenate([centre + spread * shift, jnp.log(spread) + stretch, jnp.tanh(twist)])
+    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = _mean_loss((origin + units * point).astype(rows.dtype), rows)
+        return float(value), units * np.asarray(gradient)
 
-    def named(vector: jax.Array) -> Params:
-        return dict(zip(names, split(vector), strict=False))
-
-    def loss(free: jax.Array) -> jax.Array:
-        return -simplex_log_likelihood(named(natural(free)), rows) / len(rows)
-
-    best = _minimize(loss, start)
-    (value, gradient), curve = jax.linearize(jax.value_and_grad(loss), best)
-    inverse = jnp.linalg.inv(jax.vmap(curve)(jnp.eye(len(best)))[1])
-    slopes = jnp.diag(jax.jacfwd(natural)(best))
-    covariance = inverse * jnp.outer(slopes, slopes) / len(rows)
-    errors = jnp.sqrt(jnp.diag(covariance))
-    converged = jnp.all(jnp.abs(slopes * (inverse @ gradient)) < 0.05 * errors)
-    converged &= jnp.all((rows > 0).any(axis=0)) & ((rows > 0).sum(axis=1) > 1).any()
+    best = _minimize(loss, np.zeros(len(origin)))
+    value, gradient = loss(best)
+    step = 2 * np.finfo(float_dtype()).eps ** (1 / 3)
+    hessian = np.array([loss(best + h)[1] - loss(best - h)[1] for h in step * np.eye(len(best))])
+    hessian = (hessian + hessian.T) / (4 * step)
+    positive = rows > 0
+    bounded = positive.any(axis=0).all() and (positive.sum(axis=1) > 1).any()
+    bounded = bounded and np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > 1e-8
+    inverse = np.linalg.inv(hessian) if bounded else np.full_like(hessian, np.nan)
+    converged = np.all(np.abs(inverse @ gradient) < 0.05 * np.sqrt(np.diag(inverse) / len(rows)))
+    estimate, slopes = origin + units * best, units.copy()
+    estimate[2 * size :] = np.tanh(estimate[2 * size :])
+    slopes[2 * size :] = 1 - estimate[2 * size :] ** 2
+    covariance = inverse * np.outer(slopes, slopes) / len(rows)
+    errors = _named(np.sqrt(np.diag(covariance)), size)
     return MaximumLikelihood(
-        named(natural(best)), named(errors), covariance, -value * len(rows), converged
+        _named(estimate, size), errors, covariance, -value * len(rows), bool(converged)
     )
 
 
-def _minimize(loss: Any, start: jax.Array) -> jax.Array:
+def _named(vector: Any, size: int) -> Params:
+    return {name: vector[i * size : (i + 1) * size] for i, name in enumerate(_NAMES[: size + 1])}
+
+
+@jax.jit
+@jax.value_and_grad
+def _mean_loss(free: jax.Array, rows: jax.Array) -> jax.Array:
+    size = rows.shape[1] - 1
+    natural = jnp.concatenate([free[: 2 * size], jnp.tanh(free[2 * size :])])
+    return -simplex_log_likelihood(_named(natural, size), rows) / len(rows)
+
+
+def _minimize(loss: Callable[[np.ndarray], tuple[float, np.ndarray]], point: np.ndarray) -> Any:
+    """The line search runs on the host, so that the likelihood is compiled only once."""
     import optax
 
-    search = optax.scale_by_backtracking_linesearch(max_backtracking_steps=30)
-    solver = optax.lbfgs(linesearch=search)
-
-    def step(carry: Any) -> Any:
-        point, state, count, _ = carry
-        value, gradient = jax.value_and_grad(loss)(point)
-        update, state = solver.update(
-            gradient, state, point, value=value, grad=gradient, value_fn=loss
-        )
-        moves = jnp.isfinite(update).all() & (jnp.abs(update).max() > 1e-7)
-        return jnp.where(moves, point + update, point), state, count + 1, moves
-
-    initial = (start, solver.init(start), 0, True)
-    return jax.lax.while_loop(lambda c: c[3] & (c[2] < _MOST_STEPS), step, initial)[0]
+    solver = optax.scale_by_lbfgs()
+    state, turn = jax.jit(solver.init)(point), jax.jit(solver.update)
+    value, gradient = loss(point)
+    for _ in range(_MOST_STEPS):
+        uphill, state = turn(gradient, state, point)
+        uphill = np.asarray(uphill) if np.asarray(uphill) @ gradient > 0 else gradient
+        for halvings in range(30):
+            trial = point - uphill / max(1, np.abs(uphill).max()) / 2**halvings
+            lower, slope = loss(trial)
+            if lower < value and np.isfinite(slope).all():
+                break
+        else:
+            break
+        point, value, gradient = trial, lower, slope
+    return point

@@ -52,8 +52,7 @@ def simplex(
         summaries: Groups of summaries. The paper's are "means", "variances" (doubled),
             "differences" (of the means of two parts, halved), "zeros" and "ones" (shares of rows).
             They are the default up to three parts. With more they cannot identify the
-            correlations, and "covariances" (doubled) and "joint_zeros" are added. "faces" gives
-            the first two moments of the other parts in the rows where one part is zero.
+            correlations, and "covariances" (doubled) and "joint_zeros" are added.
         transformation: A function from one latent row to proportions, in place of the projection.
         prior: Entries to replace in the default prior, or a prior object.
     """
@@ -73,7 +72,7 @@ def simplex(
                 f"The model simulates {shape[0]} rows of {shape[1]} parts, but the data have shape "
                 f"{rows.shape}. Write simplex({rows.shape[-1]}, {rows.shape[0]})."
             )
-        return summarize_rows(rows, names)
+        return dict(zip(names, summarize_rows(rows, names), strict=True))
 
     return Model(replace_prior(default_prior(num_parts), prior), latent_gaussian, summary)
 
@@ -106,8 +105,8 @@ def _summary_groups(summaries: Sequence[str] | None, num_parts: int) -> tuple[st
     if summaries is None:
         return PUBLISHED if num_parts <= 3 else (*PUBLISHED, "covariances", "joint_zeros")
     names = (summaries,) if isinstance(summaries, str) else tuple(summaries)
-    if not names or (num_parts == 2 and "faces" in names):
-        raise ValueError("summaries must name at least one group, and 'faces' needs three parts.")
+    if not names:
+        raise ValueError("summaries must name at least one group, such as 'means'.")
     return tuple(check_choice("summary", name, SUMMARIES) for name in names)
 
 

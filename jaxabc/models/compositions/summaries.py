@@ -1,7 +1,8 @@
 """Summaries of rows of proportions, and the distance of Butler et al. (2007, section 3)."""
 
+import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -34,15 +35,6 @@ def _zeros_and_ones(column: jax.Array) -> tuple[jax.Array, jax.Array]:
     return (digits - ones * _BASE) / len(column), ones / len(column)
 
 
-def _faces(columns: Columns) -> list[jax.Array]:
-    moments = []
-    for part, column in enumerate(columns):
-        for other in (columns[part + 1 :] + columns[:part])[:-1]:
-            on_face = jnp.where(column == 0, other, 0)
-            moments += [on_face.mean(), jnp.mean(on_face**2)]
-    return moments
-
-
 SUMMARIES: dict[str, Callable[[Columns], list[jax.Array]]] = {
     "means": lambda columns: [x.mean() for x in columns],
     "variances": lambda columns: [2 * _covariance(x, x) for x in columns],
@@ -51,14 +43,14 @@ SUMMARIES: dict[str, Callable[[Columns], list[jax.Array]]] = {
     "ones": lambda columns: [_zeros_and_ones(x)[1] for x in columns],
     "covariances": lambda columns: [2 * _covariance(x, y) for x, y in _pairs(columns)],
     "joint_zeros": lambda columns: [jnp.mean(x + y == 0) for x, y in _pairs(columns)],
-    "faces": _faces,
 }
 
 
-def summarize_rows(rows: Any, names: Sequence[str]) -> dict[str, jax.Array]:
+@functools.partial(jax.jit, static_argnums=1)
+def summarize_rows(rows: Any, names: tuple[str, ...]) -> list[jax.Array]:
     """The named groups of summaries of an array with a row a composition."""
     columns = [rows[:, part] for part in range(rows.shape[1])]
-    return {name: jnp.stack(SUMMARIES[name](columns)) for name in names}
+    return [jnp.stack(SUMMARIES[name](columns)) for name in names]
 
 
 def simplex_distance(simulated: Any, observed: Any) -> jax.Array:

@@ -1,0 +1,96 @@
+"""Prior and posterior predictive checks: where the observation lies among simulations."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxabc.analysis.checks import synthetic
+from jaxabc.analysis.checks.results import Result
+from jaxabc.core.checks import check_count
+from jaxabc.core.display import Report
+from jaxabc.core.keys import check_key, stage_key
+from jaxabc.core.model import Model, check_model
+from jaxabc.core.posterior import Posterior
+from jaxabc.core.summaries import check_observed
+
+_MOST_ROWS = 40
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Predictive(Result):
+    """The observed summaries beside simulated ones, a row a simulation.
+
+    `kind` is "prior" or "posterior". The latter uses the data twice, so its p-values are
+    conservative: a small one is strong evidence, and a large one is weak.
+    """
+
+    kind: str
+    names: tuple[str, ...]
+    observed: np.ndarray
+    simulated: np.ndarray
+
+    _plot = "predictive"
+
+    @property
+    def p_values(self) -> np.ndarray:
+        """Two-sided: twice the smaller tail, with ties and the observation itself counted in."""
+        below, above = self.simulated <= self.observed, self.simulated >= self.observed
+        tail = np.minimum(below.sum(axis=0), above.sum(axis=0))
+        return np.minimum(2 * (tail + 1) / (len(self.simulated) + 1), 1)
+
+    def _report(self) -> Report:
+        quantiles = np.quantile(self.simulated, [0.025, 0.5, 0.975], axis=0)
+        columns = np.vstack([self.observed, quantiles, self.p_values]).T
+        shown = np.sort(np.argsort(self.p_values, kind="stable")[:_MOST_ROWS])
+        hidden = len(self.names) - len(shown)
+        return Report(
+            f"{self.kind.capitalize()} predictive check, from {len(self.simulated):,} simulations",
+            ["", "observed", "2.5%", "50%", "97.5%", "p"],
+            [[self.names[i], *columns[i]] for i in shown],
+            [f"... and {hidden} more, with larger p-values"] if hidden else [],
+        )
+
+
+def prior_predictive(
+    key: Any, model: Model, observed: Any, *, num_simulations: float = 2000
+) -> Predictive:
+    """Compare each observed summary with its distribution under the prior."""
+    model = check_model(model, check_key(key))
+    observed = check_observed(observed, model.summary_names)
+    rows = synthetic.fresh_rows(key, model, check_count("num_simulations", num_simulations))
+    return Predictive("prior", model.summary_names, observed, rows.summaries)
+
+
+def posterior_predictive(
+    key: Any,
+    posterior: Posterior,
+    *,
+    model: Model | None = None,
+    observed: Any = None,
+    num_simulations: float = 2000,
+) -> Predictive:
+    """Compare each observed summary with new simulations from the posterior's draws.
+
+    Args:
+        model, observed: By default the posterior's own. A loaded posterior needs `model`. To check
+            statistics that were not fitted, pass `model.replace(summary=...)` and their values.
+    """
+    if not isinstance(posterior, Posterior):
+        raise TypeError(f"posterior must be a Posterior; got {type(posterior).__name__}.")
+    if model is None and posterior.model is None:
+        raise ValueError("This posterior came from a file or a table; pass model= as well.")
+    model = check_model(posterior.model if model is None else model, check_key(key))
+    other = posterior.model is not None and model.summary is not posterior.model.summary
+    if observed is None and (other or model.summary_names != posterior.info.summary_names):
+        raise ValueError("The model has other summaries; pass observed=model.summarize(data).")
+    observed = check_observed(
+        posterior.observed if observed is None else observed, model.summary_names
+    )
+    if missing := set(model.parameter_names) - set(posterior.samples):
+        raise ValueError(f"The posterior lacks the model's parameter {min(missing)!r}.")
+    count = check_count("num_simulations", num_simulations)
+    draws = posterior.resample(stage_key(key, 0), count)
+    params = {name: np.asarray(draws[name]) for name in model.parameter_names}
+    rows = synthetic.fresh_rows(stage_key(key, 1), model, count, params)
+    return Predictive("posterior", model.summary_names, observed, rows.summaries)

@@ -1,0 +1,27 @@
+"""What the results of all checks share."""
+
+import importlib
+from typing import Any, ClassVar
+
+from jaxabc.core.display import Report
+
+
+class Result:
+    """Prints as a table, and plots with the function of `jaxabc.plots` that `_plot` names."""
+
+    _plot: ClassVar[str]
+
+    def _report(self) -> Report:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()
+
+    def plot(self, **options: Any) -> Any:
+        """A matplotlib figure of the result."""
+        return getattr(importlib.import_module("jaxabc.analysis.plots"), self._plot)(
+            self, **options
+        )

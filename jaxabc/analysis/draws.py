@@ -1,0 +1,114 @@
+"""Simulations at points drawn from the prior or from a proposal, gathered on the host."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxabc.analysis.networks import generator, in_chunks
+from jaxabc.analysis.proposals import Proposal
+from jaxabc.core.keys import stage_key
+from jaxabc.core.model import Model
+from jaxabc.core.pytrees import float_dtype, take
+from jaxabc.core.space import Space
+from jaxabc.core.status import GUIDE, SamplingError
+from jaxabc.engine.simulation import Rows, Simulations, sample_prior
+
+
+class Source:
+    """One run's supply of simulations. Points are a model's parameters, as `Space` lays them out.
+
+    Attributes:
+        rng: The run's generator on the host.
+        made, invalid: The simulations so far, and those of them that gave NaN or infinity.
+    """
+
+    def __init__(self, key: Any, model: Model, *, batch_size: Any = None, devices: Any = None):
+        self.simulations = Simulations(key, model, batch_size=batch_size, devices=devices)
+        if self.simulations.engine.traced:
+            raise TypeError(
+                "Training is steered from the host, so it cannot run inside jax.jit or jax.vmap."
+            )
+        self.space, self.rng = Space(model), generator(stage_key(key, 0))
+        self.made = self.invalid = 0
+        self._first_invalid: Any = None
+
+    def draw(
+        self, count: int, proposal: Proposal | None = None, *, keep_data: bool = False
+    ) -> tuple[np.ndarray, Rows]:
+        """Of `count` points, those that the prior allows and that simulate to finite summaries."""
+        if proposal is None:
+            points = in_chunks(functools.partial(_from_prior, self.space), self._keys(count))
+        else:
+            points = proposal.sample(self.rng, count, float_dtype())
+        params, log_prior = self.decode(points)
+        allowed = np.flatnonzero(log_prior > -np.inf)
+        if not len(allowed):
+            return points[:0], self._no_rows(params)
+        if len(allowed) < count:
+            points, params = take((points, params), allowed)
+        rows = self.simulations.rows(self.made, len(points), params, keep_data)
+        valid = np.isfinite(rows.summaries).all(axis=1)
+        self.made, self.invalid = self.made + len(valid), self.invalid + int((~valid).sum())
+        if valid.all():
+            return points, rows
+        example = take(params, int(np.argmin(valid)))
+        self._first_invalid = self._first_invalid or {k: x.tolist() for k, x in example.items()}
+        return take((points, rows), valid)
+
+    def decode(self, points: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """The parameters at each point, and the prior's log density of the point."""
+        return in_chunks(functools.partial(_decode, self.space), points)
+
+    def encode(self, params: dict[str, Any]) -> np.ndarray:
+        """A point for each row of parameters."""
+        count = len(next(iter(params.values())))
+        return np.asarray(_encode(self.space, self._keys(count), params))
+
+    def check_enough(self, count: int, needed: int) -> None:
+        """Raise unless `count` valid simulations are at least those `needed`."""
+        if count >= needed:
+            return
+        cause = "Raise the budget."
+        if self.invalid:
+            cause = f"The others gave NaN or infinity, as at {self._first_invalid}. See {GUIDE}."
+        raise SamplingError(
+            f"Only {count:,} of {self.made:,} simulations were valid, and {needed} are needed to "
+            f"learn from. {cause}"
+        )
+
+    def _keys(self, count: int) -> np.ndarray:
+        return self.rng.integers(0, 2**32, (count, 2), np.uint32)
+
+    def _no_rows(self, params: dict[str, np.ndarray]) -> Rows:
+        model = self.space.model
+        records = {
+            k: np.zeros((0, *x.shape), x.dtype) for k, x in model.signature().records.items()
+        }
+        summaries = np.zeros((0, len(model.summary_names)), float_dtype())
+        return Rows(take(params, slice(0)), records, summaries)
+
+
+def _typed(words: Any) -> Any:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _from_prior(space: Space, words: Any) -> jax.Array:
+    def one(key: Any) -> jax.Array:
+        # The prior's own key is derived from this one, so encoding takes the words reversed.
+        return space.encode(_typed(key[::-1]), sample_prior(space.model, _typed(key)))
+
+    return jax.vmap(one)(words)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _encode(space: Space, words: Any, params: Any) -> jax.Array:
+    return jax.vmap(space.encode)(_typed(words), params)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _decode(space: Space, points: Any) -> tuple[Any, jax.Array]:
+    return jax.vmap(space.decode)(points), jnp.asarray(jax.vmap(space.log_density)(points))

@@ -1,0 +1,173 @@
+"""The public call, and the result that it gives."""
+
+import math
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxabc.analysis.draws import Source
+from jaxabc.analysis.inference import weighting
+from jaxabc.analysis.inference.rounds import FEWEST_ROWS, Run, State
+from jaxabc.analysis.networks import as_floats
+from jaxabc.analysis.regression import outside_range
+from jaxabc.core import counts
+from jaxabc.core.checks import check_count, check_positive
+from jaxabc.core.distances import Distance
+from jaxabc.core.keys import check_key
+from jaxabc.core.model import Model, check_model
+from jaxabc.core.posterior import Info, Posterior
+from jaxabc.core.pytrees import take
+from jaxabc.core.status import Status, warn
+from jaxabc.core.summaries import check_observed
+from jaxabc.engine.resources import check_memory
+from jaxabc.engine.runner import Engine
+from jaxabc.samplers.reporting import deliver
+
+_DEFAULT_SIMULATIONS = 200_000
+
+
+def infer(
+    key: Any,
+    model: Model,
+    observed: Any,
+    *,
+    max_simulations: float | None = None,
+    max_seconds: float | None = None,
+    num_samples: int = 1000,
+    batch_size: int | None = None,
+    devices: Any = None,
+    progress: bool = True,
+) -> Posterior:
+    """The posterior, with proposals, summaries, tolerance and adjustment chosen for you.
+
+    It is sequential importance sampling. After a pilot from the prior, each round learns a mixture
+    density of the parameters given the summaries. That defines the distance, adjusts the nearest
+    draws to the observation, and so gives the next proposal. Every round's simulations are reused.
+    The printed result says what was chosen; docs/adjustment.md has the details.
+
+    Args:
+        max_simulations: A hard cap on all that is simulated; at least 500. By default 200,000,
+            or no cap if `max_seconds` is given.
+        max_seconds: A limit on the time, which is then used in full unless the simulations run
+            out. Compiling counts, but leaves at least half of it. With it, the result depends on
+            the machine's speed as well as on the key.
+        num_samples: The number of weighted draws to return.
+        batch_size, devices, progress: As for `rejection`.
+    """
+    model = check_model(model, check_key(key))
+    observed = check_observed(observed, model.summary_names)
+    num_samples = check_count("num_samples", num_samples)
+    seconds = math.inf if max_seconds is None else check_positive("max_seconds", max_seconds)
+    budget = _DEFAULT_SIMULATIONS if seconds == math.inf else math.inf
+    if max_simulations is not None:
+        budget = check_count("max_simulations", max_simulations, minimum=5 * FEWEST_ROWS)
+    engine = Engine((key, observed), label="infer", devices=devices, progress=progress)
+    if engine.traced:
+        raise TypeError("infer cannot run inside jax.jit or jax.vmap; smc and adjust can.")
+    source = Source(key, model, batch_size=batch_size, devices=devices)
+    run = Run(source, observed, num_samples, budget, seconds)
+    check_memory(4 * run.capacity * source.simulations.row_bytes(), f"{num_samples:,} draws")
+
+    def describe(state: Any) -> tuple[float, str]:
+        fraction = max(source.made / budget, (time.monotonic() - run.started) / seconds)
+        return fraction, f"round {len(state.rounds)}, {source.made:,} simulations"
+
+    state = engine.drive(run.step, State(), describe)
+    if not state.rounds:
+        raise KeyboardInterrupt
+    posterior = _result(run, state)
+    return deliver(posterior, f"with an effective size of {float(posterior.ess):,.0f}")
+
+
+def _result(run: Run, state: State) -> Posterior:
+    source, model = run.source, run.source.space.model
+    near, log_weights = run.adjusted(state, max(10 * run.num_samples, 10_000))
+    count = weighting.fewest_rows(log_weights, max(1.2 * run.num_samples, FEWEST_ROWS))
+    weights, cut = weighting.capped(log_weights[:count])
+    epsilon = near.distances[:count].max()
+    outside = _check_coverage(run, state, near.summaries, epsilon)
+    chosen, weights = weighting.thin(source.rng, weights, run.num_samples)
+    order = source.rng.permutation(len(chosen))
+    rows, weights = take(near, chosen[order]), weights[order]
+    ess, status = weighting.effective_size(weights), Status(int(state.status))
+    if status == Status.SUCCESS and ess < run.num_samples / 2:
+        spent = source.made >= run.max_simulations
+        status = Status.MAX_SIMULATIONS if spent else Status.MAX_SECONDS
+
+    def learned(simulated: Any, observed: Any) -> jax.Array:
+        return state.network.distances(state.reference, simulated[None])[0]
+
+    floats = {
+        "log_weights": np.log(weights),
+        "epsilon": epsilon,
+        "ess": ess,
+        "log_evidence": math.nan,
+        "log_evidence_se": math.nan,
+    }
+    rates = as_floats({"acceptance_rate": count / source.made, "capped": cut})
+    return Posterior(
+        samples=source.decode(rows.points)[0] | rows.records,
+        summaries=rows.summaries,
+        distances=rows.distances,
+        observed=run.observed,
+        distance=Distance("learned", function=learned),
+        simulation_count=counts.from_int(source.made),
+        invalid_count=counts.from_int(source.invalid),
+        status_code=np.int32(status),
+        history=_history(state, epsilon, ess),
+        diagnostics={**rates, "extrapolated": np.bool_(outside)},
+        info=Info.of(model, "infer", notes=_choices(run, state, count, cut)),
+        model=model,
+        **as_floats(floats),
+    )
+
+
+def _check_coverage(run: Run, state: State, summaries: np.ndarray, epsilon: float) -> bool:
+    names = run.source.space.model.summary_names
+    pooled = state.pool.summaries
+    outside = outside_range(pooled, run.observed, np.ones(len(pooled), bool))
+    lengths = np.sum(state.network.scaler(pooled[:20_000]) ** 2, axis=1)
+    remote = np.sum(state.reference.inputs**2) > lengths.max() * 1.001 and len(lengths) >= 1000
+    if len(pooled) >= 20 * len(names) and outside.any() or remote:
+        listed = ", ".join(repr(names[i]) for i in np.flatnonzero(outside)[:5])
+        warn(
+            f"The observation lies outside the simulated summaries ({listed or 'taken together'}), "
+            "so the result is an extrapolation. The model may not fit: see "
+            "jaxabc.checks.goodness_of_fit."
+        )
+        return True
+    return False
+
+
+def _history(state: State, epsilon: float, ess: float) -> dict[str, np.ndarray]:
+    rounds = [*state.rounds[:-1], state.rounds[-1]._replace(radius=epsilon, ess=ess)]
+    made = np.array([past.made for past in rounds])
+    columns = {
+        "epsilon": [past.radius for past in rounds],
+        "num_simulations": made,
+        "acceptance_rate": [past.kept for past in rounds] / made,
+        "ess": [past.ess for past in rounds],
+        "log_evidence": np.full(len(rounds), np.nan),
+    }
+    return as_floats({name: np.asarray(column) for name, column in columns.items()})
+
+
+def _choices(run: Run, state: State, count: int, cut: float) -> tuple[str, ...]:
+    family, targets = state.network.family, run.targets
+    how = f"a linear regression (a network gained {max(state.gain, 0):.2f} nats on held-out draws)"
+    if state.gain > 0.05:
+        how = (
+            f"a network of {family.components} Gaussians "
+            f"({state.gain:.2f} nats better than a linear regression on held-out draws)"
+        )
+    notes = [
+        f"sampler: a pilot of {state.rounds[0].made:,} from the prior, then "
+        f"{len(state.rounds) - 1} rounds of importance sampling, all reused",
+        f"summaries and adjustment: {how}",
+        f"tolerance: the nearest {count:,} simulations"
+        + (f"; {cut:.2%} of their weights were capped" if cut else ""),
+    ]
+    kept = [k for k in state.pool.records if k not in (*targets.continuous.names, *targets.whole)]
+    return (*notes, f"left as drawn: {', '.join(kept)}") if kept else tuple(notes)

@@ -1,0 +1,120 @@
+"""The simulations that `infer` keeps from round to round, and their learned distances."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxabc.analysis.conditional import Conditional, Reference
+from jaxabc.analysis.coordinates import Coordinates
+from jaxabc.analysis.networks import in_chunks
+from jaxabc.core.pytrees import Struct, float_dtype, take
+from jaxabc.engine.runner import Engine
+
+_BLOCK, _BLOCKS_PER_WORKER = 512, 16
+# Added to distances in proportion to a uniform draw, so that ties favour no round.
+_TIE_BREAK = 1e-4
+
+
+class Pool(Struct):
+    """Simulations, a row each. `lots` holds two uniform draws: for ties, and for holding out."""
+
+    points: Any
+    records: dict[str, Any]
+    summaries: Any
+    lots: Any
+    distances: Any
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def ranks(self) -> np.ndarray:
+        """The distances with their ties broken."""
+        return self.distances + _TIE_BREAK * self.lots[:, 0]
+
+    def within(self, radius: float) -> "Pool":
+        """The rows of rank up to `radius`."""
+        return take(self, np.flatnonzero(self.ranks <= radius))
+
+    def nearest(self, count: int) -> "Pool":
+        """The `count` nearest rows, the nearest first."""
+        ranks = self.ranks
+        chosen = np.argpartition(ranks, min(count, len(self)) - 1)[:count]
+        return take(self, chosen[np.argsort(ranks[chosen])])
+
+    def shuffled(self) -> "Pool":
+        """In a random order that is the same in every round, so held-out rows stay held out."""
+        return take(self, np.argsort(self.lots[:, 1]))
+
+
+def join(pools: Sequence[Pool]) -> Pool:
+    """All the rows of several pools."""
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *pools)
+
+
+def measure(engine: Engine, network: Conditional, reference: Reference, pool: Pool) -> Pool:
+    """The pool with the distances that `network` gives; infinite where it gives none."""
+    if not len(pool):
+        return pool
+    shared = jax.device_put((network, reference))
+    size = engine.workers.count * _BLOCKS_PER_WORKER * _BLOCK
+    found = in_chunks(
+        lambda rows: engine.map_shards(_distances, shared, rows), pool.summaries, size
+    )
+    return pool.replace(distances=np.where(np.isnan(found), np.inf, found))
+
+
+def _distances(shared: Any, summaries: Any) -> jax.Array:
+    network, reference = shared
+    blocks = summaries.reshape(-1, _BLOCK, summaries.shape[1])
+    return jax.lax.map(lambda block: network.distances(reference, block), blocks).ravel()
+
+
+@dataclasses.dataclass(frozen=True)
+class Targets:
+    """What the network predicts: the points, then the records that can be moved with them.
+
+    Attributes:
+        continuous: The coordinates of continuous records.
+        whole: The names of integer records, each spread over the unit interval around it.
+    """
+
+    continuous: Coordinates
+    whole: tuple[str, ...]
+
+    @classmethod
+    def of(cls, pool: Pool, most: int) -> "Targets":
+        """The targets for simulations like these, with records of up to `most` numbers in all."""
+        sizes = np.cumsum([x[0].size for x in pool.records.values()])
+        few = {
+            k: x for (k, x), size in zip(pool.records.items(), sizes, strict=True) if size <= most
+        }
+        continuous = Coordinates.of(few, {}, pool.summaries)
+        whole = [k for k, x in few.items() if k not in continuous.names and np.all(x % 1 == 0)]
+        return cls(continuous, tuple(whole))
+
+    def gather(self, rng: np.random.Generator, pool: Pool) -> np.ndarray:
+        """A row of targets for each simulation."""
+        columns = [pool.points]
+        if self.continuous.parts:
+            columns.append(in_chunks(self.continuous.flatten, pool.records))
+        for name in self.whole:
+            values = pool.records[name].reshape(len(pool), -1)
+            columns.append(values + rng.uniform(-0.5, 0.5, values.shape))
+        return np.concatenate(columns, axis=1, dtype=float_dtype())
+
+    def scatter(self, pool: Pool, targets: np.ndarray) -> Pool:
+        """The pool with its points and records taken from rows of targets."""
+        size, records = pool.points.shape[1], dict(pool.records)
+        start = size + self.continuous.size
+        if self.continuous.parts:
+            records |= in_chunks(self.continuous.restore, targets[:, size:start])
+        for name in self.whole:
+            old = pool.records[name]
+            new = targets[:, start : start + old[0].size].round().reshape(old.shape)
+            records[name] = new.clip(old.min(axis=0), old.max(axis=0)).astype(old.dtype)
+            start += old[0].size
+        return pool.replace(points=targets[:, :size], records=records)

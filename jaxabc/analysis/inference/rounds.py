@@ -1,0 +1,209 @@
+"""The rounds of `infer`: simulate, learn, move the nearest draws, and propose again."""
+
+import dataclasses
+import math
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxabc.analysis.conditional import Conditional, Family, Reference
+from jaxabc.analysis.draws import Source
+from jaxabc.analysis.inference import weighting
+from jaxabc.analysis.inference.pool import Pool, Targets, join, measure
+from jaxabc.analysis.proposals import Proposal
+from jaxabc.core.pytrees import float_dtype, take
+from jaxabc.core.status import SamplingError, Status
+
+FEWEST_ROWS = 100
+
+_HIDDEN = (64, 64, 64)
+_MOST_ROWS, _MOST_NUMBERS = 300_000, 30_000_000
+_MOST_SEARCHES = 10
+_MOST_RECORDS = 12
+_EPOCHS = 60
+_BATCH_SIZE = 512
+
+
+class Plan(NamedTuple):
+    """One round's shares of the simulations and of the time that are left, and its other limits."""
+
+    simulations: float
+    time: float
+    steps: float
+    most_simulations: float = math.inf
+
+
+# Searching rounds are cheap, and repeat while the proposal shrinks. The last round only simulates.
+SEARCH = Plan(simulations=0.06, time=0.08, steps=400, most_simulations=20_000)
+REFINE = (Plan(0.25, 0.25, 1500), Plan(0.6, 0.8, 6000), Plan(1.0, 1.0, 0))
+
+
+class Record(NamedTuple):
+    """What one round did. `drawn` counts the points from `proposal`, which is None for the prior."""
+
+    proposal: Proposal | None
+    drawn: int
+    made: int
+    kept: int
+    radius: float
+    ess: float
+
+
+class State(NamedTuple):
+    """After a whole round.
+
+    Attributes:
+        stage: 0 while searching, then the number of the next round of `REFINE`, from 1.
+        log_volume: Of the posterior so far: minus the mean log density of `proposal` on it.
+        settled: Whether the last round left that volume about as it was.
+        gain: The network's held-out gain in log density over a linear regression.
+    """
+
+    status: Any = Status.RUNNING
+    rounds: tuple[Record, ...] = ()
+    pool: Any = None
+    network: Any = None
+    reference: Any = None
+    proposal: Proposal | None = None
+    stage: int = 0
+    log_volume: float = math.inf
+    settled: bool = False
+    gain: float = 0.0
+
+
+@dataclasses.dataclass
+class Run:
+    """A run's fixed inputs and its budget."""
+
+    source: Source
+    observed: np.ndarray
+    num_samples: int
+    max_simulations: float
+    max_seconds: float
+    targets: Any = None
+
+    def __post_init__(self) -> None:
+        self.started = time.monotonic()
+        self.deadline = self.started + self.max_seconds
+        self.capacity = min(_MOST_ROWS, _MOST_NUMBERS // len(self.observed))
+        self.capacity = max(self.capacity, 10 * self.num_samples)
+
+    def step(self, state: State) -> State:
+        """One round."""
+        plan = REFINE[state.stage - 1] if state.stage else SEARCH
+        left, now = self.max_simulations - self.source.made, time.monotonic()
+        seconds = max(self.deadline - now - min(0.05 * self.max_seconds, 1.5), 0) * plan.time
+        count = min(max(left * plan.simulations, min(1000, left / 2)), plan.most_simulations)
+        pool, drawn = self._simulate(state, count, seconds * (0.3 if plan.steps else 1))
+        if plan.steps:
+            state = self._learn(state, pool, plan, now + seconds)
+            pool = self._measure(state.network, state.reference, pool)
+        record = Record(state.proposal, drawn, self.source.made, len(pool), math.nan, math.nan)
+        state = state._replace(pool=pool, rounds=(*state.rounds, record))
+        if not plan.steps:
+            return state._replace(status=Status.SUCCESS)
+        state = self._propose(state)
+        if len(state.rounds) == 1:  # Compiling counts, but leaves half the time for the work.
+            self.deadline = max(self.deadline, time.monotonic() + self.max_seconds / 2)
+        searching = not (state.stage or state.settled) and len(state.rounds) < _MOST_SEARCHES
+        late = time.monotonic() > self.deadline or left - count < 2 * FEWEST_ROWS
+        return state._replace(stage=len(REFINE) if late else 0 if searching else state.stage + 1)
+
+    def _simulate(self, state: State, count: float, seconds: float) -> tuple[Pool, int]:
+        """The pool with new simulations, less the rows that are now too far to be of use.
+
+        Rows are only ever chosen by their summaries, which leaves the distribution of the
+        parameters given the summaries as it was.
+        """
+        parts = [state.pool] if state.rounds else []
+        radius, drawn, size, made = math.inf, 0, 256, self.source.made
+        deadline, recent = math.inf, []
+        while (room := count - (self.source.made - made)) >= 1 and drawn < 20 * count:
+            began = time.monotonic()
+            if began >= deadline and (state.rounds or drawn >= 1000):
+                break
+            size = int(min(size, room))
+            new, drawn = self._draw(state, size), drawn + size
+            now = time.monotonic()
+            deadline = min(deadline, now + seconds)  # The first call may have compiled.
+            size = np.clip(size * min(0.25, seconds / 4) / (now - began), 64, 2**17)
+            recent.append(new.ranks[: 2**12 if len(recent) < 64 else 0])
+            parts.append(new.within(radius))
+            if sum(map(len, parts)) > 1.5 * self.capacity:
+                parts = [join(parts).nearest(self.capacity)]
+                radius = parts[0].ranks[-1]
+        pool = join(parts)
+        if state.rounds and sum(map(len, recent)) >= FEWEST_ROWS:
+            pool = pool.within(np.quantile(np.concatenate(recent), 0.95, method="higher"))
+        self.source.check_enough(len(pool), 1 if state.rounds else FEWEST_ROWS // 2)
+        return pool.nearest(self.capacity).shuffled(), drawn
+
+    def _draw(self, state: State, count: int) -> Pool:
+        points, rows = self.source.draw(count, state.proposal)
+        lots = self.source.rng.random((len(points), 2), np.float32)
+        new = Pool(points, rows.records, rows.summaries, lots, np.zeros(len(points), float_dtype()))
+        return self._measure(state.network, state.reference, new) if state.rounds else new
+
+    def _measure(self, network: Conditional, reference: Reference, pool: Pool) -> Pool:
+        return measure(self.source.simulations.engine, network, reference, pool)
+
+    def _learn(self, state: State, pool: Pool, plan: Plan, deadline: float) -> State:
+        rng, network = self.source.rng, state.network
+        self.targets = self.targets or Targets.of(pool, _MOST_RECORDS)
+        data = (pool.summaries, self.targets.gather(rng, pool), np.ones(len(pool), float_dtype()))
+        if not state.settled:  # The scales of the old network no longer suit the pool.
+            network = Conditional.start(rng, _family(data[1].shape[1]), *data, hidden=_HIDDEN)
+        timed = state.stage and self.max_seconds < math.inf
+        steps = min(math.inf if timed else plan.steps, max(_EPOCHS * len(pool) / _BATCH_SIZE, 400))
+        deadline = deadline if state.rounds else math.inf
+        network, gain = network.train(
+            rng, *data, max_steps=steps, batch_size=_BATCH_SIZE, deadline=deadline
+        )
+        return state._replace(
+            network=network, reference=network.reference(self.observed), gain=gain
+        )
+
+    def _propose(self, state: State) -> State:
+        near, log_weights = self.adjusted(state, np.clip(len(state.pool) // 5, FEWEST_ROWS, 6000))
+        weights = weighting.capped(log_weights)[0]
+        proposal = Proposal.around(self.source.rng, near.points, weights)
+        log_volume = -float(weights @ proposal.log_prob(near.points))
+        settled = abs(state.log_volume - log_volume) < 0.25 * near.points.shape[1]
+        ess, radius = weighting.effective_size(weights), float(near.distances[-1])
+        rounds = (*state.rounds[:-1], state.rounds[-1]._replace(radius=radius, ess=ess))
+        return state._replace(
+            proposal=proposal, log_volume=log_volume, settled=settled, rounds=rounds
+        )
+
+    def adjusted(self, state: State, count: int) -> tuple[Pool, np.ndarray]:
+        """The nearest rows moved to the observation, the nearest first, and their log weights.
+
+        The moved draws follow the posterior under the mixture g of all rounds' proposals. So each
+        is weighted by prior / g at the place that it was moved to.
+        """
+        near, rng = state.pool.nearest(count), self.source.rng
+        targets, log_ratio = state.network.transport(
+            rng, state.reference, near.summaries, self.targets.gather(rng, near)
+        )
+        near = self.targets.scatter(near, targets)
+        log_prior = self.source.decode(near.points)[1].astype(float)
+        usable = np.isfinite(log_prior) & np.isfinite(log_ratio)
+        if not usable.any():
+            raise SamplingError(
+                "The observation is so far from all simulations that no draw could be moved to it. "
+                "See jaxabc.checks.prior_predictive."
+            )
+        near, log_ratio, log_prior = take((near, log_ratio, log_prior), usable)
+        terms = [
+            math.log(past.drawn)
+            + (log_prior if past.proposal is None else past.proposal.log_prob(near.points))
+            for past in state.rounds
+            if past.drawn
+        ]
+        return near, log_ratio + log_prior - np.logaddexp.reduce(terms, axis=0)
+
+
+def _family(size: int) -> Family:
+    """As rich a mixture as keeps the network's last layer small."""
+    return Family(size, components=8 if size <= 6 else 3, correlated=size <= 16)

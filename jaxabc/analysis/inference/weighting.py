@@ -1,0 +1,59 @@
+"""Importance weights for adjusted draws: capping them, choosing a tolerance, and thinning."""
+
+import numpy as np
+
+LARGEST_WEIGHT = 30.0
+"""In units of the mean weight."""
+
+
+def capped(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Weights of sum 1, none above `LARGEST_WEIGHT` times the mean; and the share of draws cut.
+
+    A draw that the network moves wrongly, to where no proposal reached, would otherwise take all
+    the weight.
+    """
+    weights = np.exp(np.asarray(log_weights, float) - log_weights.max())
+    cap = _level(weights, np.count_nonzero(weights) / LARGEST_WEIGHT)
+    kept = np.minimum(weights, cap)
+    return kept / kept.sum(), float(np.mean(weights > cap))
+
+
+def _level(weights: np.ndarray, total: float) -> float:
+    """The level c at which Σ min(w / c, 1) = total."""
+    ordered = np.sort(weights)[::-1]
+    above = np.arange(int(np.ceil(total)))
+    levels = np.cumsum(ordered[::-1])[::-1][above] / (total - above)
+    return float(levels[np.argmax(ordered[above] <= levels * (1 + 1e-12))])
+
+
+def effective_size(weights: np.ndarray) -> float:
+    """Kish's (Σw)² / Σw²."""
+    return float(weights.sum() ** 2 / np.sum(weights**2))
+
+
+def fewest_rows(log_weights: np.ndarray, wanted: float) -> int:
+    """About the shortest run of first rows with an effective size of `wanted`; or else all."""
+    count = int(wanted)
+    while count < len(log_weights):
+        first = log_weights[:count]
+        if first.max() > -np.inf and effective_size(capped(first)[0]) >= wanted:
+            return count
+        count += count // 10 + 1
+    return len(log_weights)
+
+
+def thin(
+    rng: np.random.Generator, weights: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Up to `count` different rows and their new weights, without bias.
+
+    Rows above a level keep their weight. Of the others a systematic sample is kept, each with the
+    level as its weight (Fearnhead and Clifford 2003).
+    """
+    live = np.flatnonzero(weights > 0)
+    if len(live) <= count:
+        return live, weights[live]
+    level = _level(weights, count)
+    ends = np.cumsum(np.minimum(weights[live] / level, 1))
+    chosen = live[np.searchsorted(ends, rng.uniform(1e-6, 1 - 1e-6) + np.arange(count))]
+    return chosen, np.maximum(weights[chosen], level)
