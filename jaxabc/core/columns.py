@@ -1,0 +1,58 @@
+"""A posterior's draws as named NumPy columns, for tables and plots."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from jaxabc.core.checks import suggest
+from jaxabc.core.posterior import Posterior
+from jaxabc.core.pytrees import is_traced
+from jaxabc.core.summaries import element_names
+
+
+def draw_weights(posterior: Any) -> np.ndarray:
+    """The weights of one finished run in float64; an error for anything else."""
+    if not isinstance(posterior, Posterior):
+        raise TypeError(f"Expected a Posterior; got {type(posterior).__name__}.")
+    if is_traced(posterior) or np.ndim(posterior.log_weights) != 1:
+        raise ValueError(
+            "This needs one finished run, outside jax.jit. To take run i from the result of "
+            "jax.vmap, write jax.tree.map(lambda leaf: leaf[i], posterior)."
+        )
+    log_weights = np.asarray(posterior.log_weights, float)
+    if not np.any(log_weights > -np.inf):
+        raise ValueError(f"The posterior has no draw: {posterior.status.message}.")
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
+
+
+def chain_rows(posterior: Posterior) -> np.ndarray:
+    """The rows that `posterior.chains` takes, with axes (chain, draw)."""
+    rows = np.arange(len(posterior.log_weights))
+    return posterior.replace(samples={"row": rows}).chains("row")
+
+
+def columns(
+    samples: dict[str, Any], names: str | Iterable[str] | None = None
+) -> dict[str, np.ndarray]:
+    """A column for each element, such as `mu[0]`. `names` may hold whole arrays or elements."""
+    groups = {
+        name: dict(
+            zip(
+                element_names(name, np.shape(draws)[1:]),
+                np.asarray(draws).reshape(len(draws), -1).T,
+                strict=True,
+            )
+        )
+        for name, draws in samples.items()
+    }
+    every = {element: column for group in groups.values() for element, column in group.items()}
+    if names is None:
+        return every
+    chosen = {}
+    for name in [names] if isinstance(names, str) else names:
+        if name not in groups and name not in every:
+            raise ValueError(f"No parameter or record {name!r}. {suggest(name, groups)}")
+        chosen |= groups[name] if name in groups else {name: every[name]}
+    return chosen

@@ -1,0 +1,79 @@
+"""A posterior in the containers of pandas and ArviZ."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxabc.core.columns import chain_rows, columns, draw_weights
+from jaxabc.core.posterior import Posterior
+from jaxabc.core.weights import resample
+from jaxabc.io.extras import require
+
+
+def to_pandas(posterior: Posterior) -> Any:
+    """A data frame with a row a draw: every element, `weight`, `distance`, and for MCMC `chain`.
+
+    Draws of weight zero are left out. Where the model itself has one of those three names, the
+    added column gets a trailing underscore.
+    """
+    pandas, weights = require("pandas", "plot"), draw_weights(posterior)
+    table = columns(posterior.samples)
+    added = {"weight": weights, "distance": np.asarray(posterior.distances)}
+    if posterior.info.num_chains:
+        rows = chain_rows(posterior)
+        added["chain"] = np.append(rows // rows.shape[1], np.arange(len(weights) - rows.size))
+    for name, column in added.items():
+        table[_unused(name, table)] = column
+    return pandas.DataFrame(table)[weights > 0].reset_index(drop=True)
+
+
+def to_arviz(posterior: Posterior) -> Any:
+    """`InferenceData` with ArviZ 0.x, and a `DataTree` with ArviZ 1.x.
+
+    ArviZ knows no weights, so unequally weighted draws are resampled, always in the same way.
+    ArviZ then takes the copies for independent draws: trust `posterior.ess`, which is among the
+    attributes, rather than its own. Chains of equally weighted draws are kept as they are.
+    """
+    arviz, rows = require("arviz", "plot"), _rows(posterior)
+    for name in ("chain", "draw"):
+        if name in posterior.samples:
+            raise ValueError(f"ArviZ keeps the name {name!r} for itself; rename that parameter.")
+    stats = {"distance": posterior.distances, "summaries": posterior.summaries}
+    groups = {
+        "posterior": {name: np.asarray(draws)[rows] for name, draws in posterior.samples.items()},
+        "sample_stats": {name: np.asarray(values)[rows] for name, values in stats.items()},
+        "observed_data": {"summaries": np.asarray(posterior.observed)},
+    }
+    axis = _unused("summary", posterior.samples)
+    labels: dict[str, Any] = {"coords": {axis: list(posterior.info.summary_names)}}
+    labels["dims"] = {} if "summaries" in posterior.samples else {"summaries": [axis]}
+    if arviz.__version__.startswith("0."):
+        data = arviz.from_dict(**groups, **labels)
+    else:
+        data = arviz.from_dict(groups, sample_dims=["chain", "draw"], **labels)
+    data.posterior.attrs.update(
+        inference_library="jaxabc",
+        sampler=posterior.info.sampler,
+        epsilon=float(posterior.epsilon),
+        ess=float(posterior.ess),
+        num_simulations=int(posterior.num_simulations),
+    )
+    return data
+
+
+def _rows(posterior: Posterior) -> np.ndarray:
+    """Indices of equally weighted draws, of shape (chain, draw)."""
+    weights, rows = draw_weights(posterior), chain_rows(posterior)
+    kept = weights[rows] > 0
+    if np.ptp(weights[rows][kept]) == 0 and np.ptp(kept.sum(axis=1)) == 0:
+        return rows[kept].reshape(len(rows), -1)
+    count = kept.sum() // len(rows)
+    chosen = resample(jax.random.key(0), posterior.log_weights, count * len(rows))
+    if posterior.info.num_chains:  # The indices are in order, so the chains stay apart.
+        return np.asarray(chosen).reshape(len(rows), count)
+    return np.random.default_rng(0).permutation(np.asarray(chosen))[None]
+
+
+def _unused(name: str, taken: Any) -> str:
+    return _unused(name + "_", taken) if name in taken else name
