@@ -1,7 +1,7 @@
 """Vectorised Approximate Bayesian Computation in JAX."""
 
 from jaxabc import models
-from jaxabc.analysis import checks
+from jaxabc.analysis import checks, plots
 from jaxabc.analysis.adjustment import adjust
 from jaxabc.analysis.inference.infer import infer
 from jaxabc.analysis.learned import learn_summary
@@ -9,6 +9,7 @@ from jaxabc.core import distances, random
 from jaxabc.core.model import Augmentation, Model
 from jaxabc.core.posterior import Posterior
 from jaxabc.core.priors import PointMassMixture
+from jaxabc.core.process import Process
 from jaxabc.core.status import JaxabcWarning, ModelError, SamplingError, Status
 from jaxabc.core.summaries import join_summaries
 from jaxabc.core.table import Table
@@ -23,6 +24,8 @@ from jaxabc.io.readers import (
     read_haplotypes,
 )
 from jaxabc.samplers.rejection import rejection
+from jaxabc.samplers.sis import likelihood_curve, sis
+from jaxabc.samplers.sis_results import LikelihoodCurve, SISResult
 
 __version__ = "0.1.0"
 
@@ -30,10 +33,13 @@ __all__ = [
     "Augmentation",
     "Dataset",
     "JaxabcWarning",
+    "LikelihoodCurve",
     "Model",
     "ModelError",
     "PointMassMixture",
     "Posterior",
+    "Process",
+    "SISResult",
     "SamplingError",
     "Status",
     "Table",
@@ -43,8 +49,10 @@ __all__ = [
     "infer",
     "join_summaries",
     "learn_summary",
+    "likelihood_curve",
     "load",
     "models",
+    "plots",
     "random",
     "read_alignment",
     "read_compositions",
@@ -52,5 +60,6 @@ __all__ = [
     "read_haplotypes",
     "rejection",
     "simulate",
+    "sis",
     "sweep",
 ]

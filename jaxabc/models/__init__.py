@@ -1,6 +1,7 @@
 """Built-in models, and the public pieces that they are made from."""
 
 from jaxabc.models import observations
+from jaxabc.models.alleles import allele_counts, allele_genealogies
 from jaxabc.models.compositions.gibbs import simplex_gibbs
 from jaxabc.models.compositions.likelihood import simplex_log_likelihood, simplex_maximum_likelihood
 from jaxabc.models.compositions.model import simplex, simplex_example
@@ -13,13 +14,16 @@ from jaxabc.models.counts import (
     poisson_log_evidence,
 )
 from jaxabc.models.demographies import Demography
+from jaxabc.models.dirichlet import dirichlet_walk
 from jaxabc.models.dna.alignments import Alignment
 from jaxabc.models.dna.model import sequences
 from jaxabc.models.dna.mutation import mutate
 from jaxabc.models.dna.substitution import Substitution, f84
 from jaxabc.models.observations import MICROSATELLITES
+from jaxabc.models.panel import panel_paths, panel_visits
 from jaxabc.models.stepwise.model import microsatellites
 from jaxabc.models.trees import Tree, coalescent
+from jaxabc.models.walks import lattice_walks
 
 __all__ = [
     "MICROSATELLITES",
@@ -27,13 +31,19 @@ __all__ = [
     "Demography",
     "Substitution",
     "Tree",
+    "allele_counts",
+    "allele_genealogies",
     "coalescent",
+    "dirichlet_walk",
     "f84",
     "geometric_counts",
     "geometric_log_evidence",
+    "lattice_walks",
     "microsatellites",
     "mutate",
     "observations",
+    "panel_paths",
+    "panel_visits",
     "poisson_counts",
     "poisson_log_evidence",
     "project_to_simplex",
