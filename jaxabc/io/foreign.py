@@ -74,8 +74,8 @@ def _read_large(head: sheet.Sheet, encoding: str) -> dict[int, np.ndarray]:
             )
         except (pa.ArrowException, OSError) as error:
             raise ValueError(
-                f"{head.path} cannot be read: {printable(error, 200)}. Past 4 MB, a table needs the "
-                "same fields on every line, with one separator between them."
+                f"{head.path} cannot be read: {printable(error, 200)}. Past 4 MB, a table needs "
+                "the same fields on every line, with one separator between them."
             ) from None
     return {column: found[f"f{column}"].to_numpy() for column in head.numeric}
 

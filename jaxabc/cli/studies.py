@@ -1,0 +1,263 @@
+"""From MODEL and FILE to a model, its data, and the way to fit it by default."""
+
+import dataclasses
+import importlib.util
+import inspect
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+
+from jaxabc import models
+from jaxabc.cli import values
+from jaxabc.cli.output import say
+from jaxabc.core.checks import suggest
+from jaxabc.core.model import Model
+from jaxabc.core.priors import replace_prior
+from jaxabc.core.status import JaxabcWarning
+from jaxabc.io import readers
+from jaxabc.io.readers import genepop, sheet, text
+from jaxabc.io.readers.dataset import listing
+
+_READING_OPTIONS = ("columns", "count_column", "populations", "repeat_length")
+_SAFETY_SECONDS = 90
+
+
+@dataclasses.dataclass
+class Study:
+    """A model and what it is to be fitted to.
+
+    Attributes:
+        make, arguments: The model is `make(**arguments)`.
+        data: From a file, or None.
+        observed: The summaries to use when there are no data.
+        description: What the data or the observation are.
+        facts: The sizes of the data, by name.
+        distance: The default for every sampler.
+        sampler, tuned: The default sampler, and its own default options.
+    """
+
+    make: Callable[..., Model]
+    arguments: dict[str, Any]
+    description: str
+    data: Any = None
+    observed: Any = None
+    facts: dict[str, Any] = dataclasses.field(default_factory=dict)
+    distance: str | None = None
+    sampler: str = "smc"
+    tuned: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+
+def find_study(options: Namespace) -> Study:
+    builtin = {"sequences": _sequences, "microsatellites": _microsatellites, "simplex": _simplex}
+    arguments = {name.replace("-", "_"): values.literal(value) for name, value in options.set}
+    if options.summaries:
+        arguments["summaries"] = options.summaries
+    if isinstance(arguments.get("summaries"), str):
+        arguments["summaries"] = tuple(name.strip() for name in arguments["summaries"].split(","))
+    if options.demography:
+        arguments["demography"] = options.demography
+    if options.file is None:
+        _refuse_reading_options(options, (), "without FILE")
+    if options.model in builtin:
+        return builtin[options.model](options, arguments)
+    if ":" in options.model or options.model.endswith(".py"):
+        return _own(options, arguments)
+    raise ValueError(
+        f"Unknown model {options.model!r}. {suggest(options.model, [*builtin, 'file.py:name'])}"
+    )
+
+
+def build_model(study: Study, options: Namespace) -> Model:
+    """The study's model, with the priors of the command line."""
+    accepted = inspect.signature(study.make).parameters
+    open_ended = any(parameter.kind == parameter.VAR_KEYWORD for parameter in accepted.values())
+    for name in study.arguments.keys() - accepted.keys() if not open_ended else ():
+        hint = suggest(name, accepted) if accepted else "It takes none."
+        raise ValueError(f"{options.model} has no argument {name!r}. {hint}")
+    model = study.make(**study.arguments)
+    if not isinstance(model, Model):
+        raise TypeError(f"{options.model} gives a {type(model).__name__}, not a jaxabc.Model.")
+    if not options.prior:
+        return model
+    priors = {name: values.distribution(name, value) for name, value in options.prior}
+    if isinstance(model.prior, Mapping):
+        replace_prior(model.prior, priors)  # Refuses a misspelt name.
+        priors = {name: _shaped_like(prior, model.prior[name]) for name, prior in priors.items()}
+    if "prior" in accepted:
+        merged = {**study.arguments.get("prior", {}), **priors}
+        return study.make(**study.arguments | {"prior": merged})
+    if not isinstance(model.prior, Mapping):
+        raise ValueError("--prior needs a model whose prior is a dict of distributions.")
+    return model.replace(prior=replace_prior(model.prior, priors))
+
+
+def _shaped_like(prior: Any, default: Any) -> Any:
+    """One distribution may stand for every element of a vector."""
+    shape = default.shape() if isinstance(default, dist.Distribution) else ()
+    return prior.expand(shape) if shape and not prior.shape() else prior
+
+
+def _refuse_reading_options(options: Namespace, allowed: tuple[str, ...], where: str) -> None:
+    for name in _READING_OPTIONS:
+        if name not in allowed and getattr(options, name) is not None:
+            raise ValueError(f"--{name.replace('_', '-')} has no meaning {where}.")
+
+
+def _read(
+    reader: Callable[..., readers.Dataset], options: Namespace, *names: str
+) -> readers.Dataset:
+    _refuse_reading_options(options, names, "for this kind of file")
+    keywords = {name.removesuffix("_column"): getattr(options, name) for name in names}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxabcWarning)
+        dataset = reader(options.file, **keywords)
+    for note in dataset.notes:
+        say("note", note)
+    return dataset
+
+
+def _sized(arguments: dict[str, Any], **sizes: int) -> dict[str, Any]:
+    for name in sizes.keys() & arguments.keys():
+        raise ValueError(f"{name} comes from the file, so it cannot be set.")
+    return arguments | sizes
+
+
+def _sequences(options: Namespace, arguments: dict[str, Any]) -> Study:
+    if options.file is not None:
+        return _alignment(options, arguments)
+    published = models.observations.SEQUENCES
+    names = arguments.get("summaries", tuple(published))
+    study = Study(models.sequences, arguments, "the Nuu-Chah-Nulth sample of 63 sequences")
+    if set(names) <= set(published) and not {"num_sequences", "num_sites"} & set(arguments):
+        study.observed = {name: published[name] for name in names}
+    if set(names) <= set(published):
+        study.distance = "chebyshev"
+    if names == ("variable_sites",):
+        study.sampler, study.tuned = "rejection", {"epsilon": 2}
+    elif study.observed and "demography" not in arguments:
+        study.sampler, study.tuned = "mcmc", {"epsilon": 2, "num_samples": 2000}
+    return study
+
+
+def _alignment(options: Namespace, arguments: dict[str, Any]) -> Study:
+    bases = _read(readers.read_alignment, options).values
+    count, length = bases.shape
+    # One more of each base keeps every frequency above zero.
+    frequencies = (np.array([np.sum(bases == base) for base in range(4)]) + 1) / (bases.size + 4)
+    defaults: dict[str, Any] = {"base_frequencies": tuple(frequencies.tolist())}
+    if "demography" not in arguments:
+        watterson = (bases != bases[0]).any(axis=0).mean() / np.sum(1 / np.arange(1, count))
+        defaults["prior"] = {"theta": dist.Uniform(0.0, max(0.1, round(6 * float(watterson), 2)))}
+    facts = {"num_sequences": count, "num_sites": length}
+    return Study(
+        models.sequences,
+        defaults | _sized(arguments, **facts),
+        f"{count:,} sequences of {length:,} sites",
+        data=bases,
+        facts=facts,
+        tuned={"max_simulations": 10**6, "max_seconds": _SAFETY_SECONDS},
+    )
+
+
+def _microsatellites(options: Namespace, arguments: dict[str, Any]) -> Study:
+    if options.file is None:
+        study = Study(models.microsatellites, arguments, "the Y chromosomes of 445 men")
+        if not {"num_individuals", "num_loci", "linked"} & set(arguments):
+            study.observed = models.observations.MICROSATELLITES
+            study.distance, study.tuned = "relative", {"epsilon": 0.1}
+        return study
+    if genepop.is_genepop(text.read_text(options.file, [], max_bytes=sheet.MAX_BYTES)):
+        dataset = _read(readers.read_genepop, options, "columns", "populations", "repeat_length")
+        if arguments.get("linked"):
+            raise ValueError("Genepop loci are unlinked. Give haplotypes as a CSV table.")
+        missing = np.isnan(dataset.values)
+        arguments = {"demography": "constant", "linked": False} | arguments
+        arguments["missing"] = missing if missing.any() else None
+    else:
+        dataset = _read(readers.read_haplotypes, options, "columns", "count_column")
+    count, loci = dataset.values.shape
+    facts = {"num_individuals": count, "num_loci": loci}
+    linked = arguments.get("linked", True)
+    return Study(
+        models.microsatellites,
+        _sized(arguments, **facts),
+        f"{count:,} {'haplotypes' if linked else 'gene copies'} at {loci} "
+        f"{'linked' if linked else 'unlinked'} loci",
+        data=dataset.values,
+        facts=facts,
+        tuned={"max_simulations": 300_000 if linked else 50_000, "max_seconds": _SAFETY_SECONDS},
+    )
+
+
+def _simplex(options: Namespace, arguments: dict[str, Any]) -> Study:
+    study = Study(models.simplex, arguments, "", sampler="infer")
+    study.tuned = {"max_simulations": 10**6, "max_seconds": _SAFETY_SECONDS}
+    if options.file is not None:
+        dataset = _read(readers.read_compositions, options, "columns")
+        study.data, count = dataset.values, len(dataset.values)
+        study.facts = {"num_observations": count, "num_parts": len(dataset.columns)}
+        study.arguments = _sized(arguments, **study.facts)
+        study.description = f"{count:,} compositions of {listing(dataset.columns)}"
+    elif options.command == "run" and not {"num_parts", "num_observations"} & set(arguments):
+        study.data = models.simplex_example("3b")
+        study.description = (
+            "200 rows simulated like the paper's set 3b (its real data are not public)"
+        )
+    return study
+
+
+def _own(options: Namespace, arguments: dict[str, Any]) -> Study:
+    path, _, name = options.model.rpartition(":")
+    if options.model.endswith(".py"):
+        path, name = options.model, "model"
+    module = vars(_import(Path(path)))
+    if name not in module:
+        found = [key for key, value in module.items() if isinstance(value, Model)]
+        hint = suggest(name, found) if found else "Define one: model = jaxabc.Model(...)."
+        raise ValueError(f"{path} has no model {name!r}. {hint}")
+    model = module[name]
+    study = Study(model if callable(model) else lambda: model, arguments, f"`observed` in {path}")
+    study.observed = module.get("observed")
+    if options.file is not None:
+        study.data = module["read"](options.file) if "read" in module else _read_array(options)
+        study.description = str(options.file)
+    return study
+
+
+def _import(path: Path) -> Any:
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no Python file {path}.")
+    spec = importlib.util.spec_from_file_location("jaxabc_user_model", path)
+    if spec is None or spec.loader is None:
+        raise ValueError(f"{path} is not a Python file. Write MODEL as file.py:name.")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.append(str(path.resolve().parent))  # For the modules beside it.
+    try:
+        spec.loader.exec_module(module)
+    except SyntaxError as error:
+        raise ValueError(f"{error.filename}, line {error.lineno}: {error.msg}.") from None
+    return module
+
+
+def _read_array(options: Namespace) -> np.ndarray:
+    """The data for a user's own model: a .npy file, or a table. One row or column is a vector."""
+    _refuse_reading_options(options, ("columns",), "for your own model")
+    if text.read_bytes(options.file, 6) == b"\x93NUMPY":
+        return np.load(options.file, allow_pickle=False)
+    notes: list[str] = []
+    table = sheet.read_sheet(options.file, notes)
+    if options.columns is None:
+        columns = [column for column in table.numeric if table.names[column]]
+        table.note_unused(columns, "data", notes)
+    else:
+        columns = table.choose(options.columns)
+    for note in notes:
+        say("note", note)
+    array = table.numbers(columns)
+    return array.ravel() if 1 in array.shape else array
