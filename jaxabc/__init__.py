@@ -5,6 +5,7 @@ from jaxabc.analysis import checks, plots
 from jaxabc.analysis.adjustment import adjust
 from jaxabc.analysis.inference.infer import infer
 from jaxabc.analysis.learned import learn_summary
+from jaxabc.analysis.table_comparison import compare_tables
 from jaxabc.core import distances, random
 from jaxabc.core.model import Augmentation, Model
 from jaxabc.core.posterior import Posterior
@@ -45,6 +46,7 @@ __all__ = [
     "Table",
     "adjust",
     "checks",
+    "compare_tables",
     "distances",
     "infer",
     "join_summaries",
