@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxabc.core import sample_distances
 from jaxabc.core.checks import check_choice, check_count, check_positive
-from jaxabc.core.pytrees import Struct, float_dtype, is_traced, static
+from jaxabc.core.pytrees import Struct, float_dtype, fold, is_traced, static
 from jaxabc.core.scaling import robust_scale, robust_whitening
 
 __all__ = ["Distance", "energy", "mahalanobis", "mmd", "scaled", "wasserstein", "weighted"]
@@ -56,10 +56,10 @@ class Distance(Struct):
         elif self.scale is not None:
             difference = difference / self.scale
         if self.name in ("chebyshev", "relative") or difference.size == 1:
-            return jnp.max(jnp.abs(difference))
+            return fold(jnp.maximum, jnp.abs(difference))
         if self.name == "manhattan":
-            return jnp.sum(jnp.abs(difference))
-        return jnp.sqrt(jnp.sum(difference**2))
+            return fold(jnp.add, jnp.abs(difference))
+        return jnp.sqrt(fold(jnp.add, difference**2))
 
     def fit(self, summaries: Any, observed: Any, usable: Any = None) -> "Distance":
         """This distance with its scale fitted to the rows of `summaries` that are `usable`."""

@@ -20,6 +20,7 @@ class Stream(enum.IntEnum):
     ACCEPT = 3
     POPULATION = 4
     STAGE = 5
+    RESAMPLE = 6
 
 
 def check_key(key: Any) -> Any:
@@ -55,9 +56,11 @@ def key_at(key: Any, stream: int, index: Count) -> Any:
     return _encrypt(key, index[..., 0] | np.uint32(int(stream) << 24), index[..., 1])
 
 
-def derive(key: Any, stream: int) -> Any:
+def derive(key: Any, stream: Any) -> Any:
     """An independent key of the same kind, from a counter that no array of draws reaches."""
-    return _encrypt(key, np.uint32(0x9E3779B9), np.uint32(stream))
+    return _encrypt(
+        key, np.uint32(0x9E3779B9), np.uint32(stream) if isinstance(stream, int) else stream
+    )
 
 
 def _encrypt(key: Any, high: Any, low: Any) -> Any:

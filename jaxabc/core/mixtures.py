@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxabc.core.pytrees import Struct
+from jaxabc.core.pytrees import Struct, fold
 from jaxabc.core.weights import weighted_mean, weighted_std
 
 _BLOCK_ELEMENTS = 2**21
@@ -13,7 +13,7 @@ _BLOCK_ELEMENTS = 2**21
 
 def times(matrix: Any, vector: Any) -> jax.Array:
     """matrix @ vector over the last axes, as a sum that fuses and keeps full precision."""
-    return jnp.sum(matrix * vector[..., None, :], axis=-1)
+    return fold(jnp.add, matrix * vector[..., None, :])
 
 
 def cholesky(matrix: jax.Array) -> jax.Array:
@@ -55,8 +55,8 @@ class Frame(Struct):
     inverse: Any
 
     @classmethod
-    def fit(cls, points: Any, weights: Any) -> "Frame":
-        """Fit it on each coordinate's own scale; a cloud of few points loses its correlations."""
+    def fit(cls, points: Any, weights: Any, ess: Any) -> "Frame":
+        """Fit it on each coordinate's own scale. With a small `ess` it drops the correlations."""
         size = points.shape[1]
         mean, spread = weighted_mean(points, weights), weighted_std(points, weights)
         eps = jnp.finfo(points.dtype).eps
@@ -64,7 +64,7 @@ class Frame(Struct):
         spread = jnp.where(spread > 0, spread, 1)
         standard = jnp.where(weights[:, None] > 0, (points - mean) / spread, 0)
         correlation = jnp.matmul(standard.T * weights, standard, precision="highest")
-        shrink = jnp.clip((2 * size * jnp.sum(weights**2)) ** 4, 16 * size * eps, 1)
+        shrink = jnp.clip((2 * size / ess) ** 4, 16 * size * eps, 1)
         factor = cholesky(jnp.where(jnp.eye(size, dtype=bool), 1, (1 - shrink) * correlation))
         return cls(mean, spread[:, None] * factor, invert_lower(factor) / spread)
 

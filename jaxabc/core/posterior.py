@@ -27,7 +27,8 @@ class Info:
     Attributes:
         sampler: What made the draws, such as "rejection" or "smc (population)".
         supports: One for each parameter.
-        num_chains: For MCMC: the draws are this many chains of equal length, one after another.
+        num_chains: For MCMC: the draws are this many chains of equal length, one after another,
+            then a further draw of the first few chains if the total calls for it.
         notes: Sentences printed under the table, such as the adjustment applied.
     """
 
@@ -150,6 +151,12 @@ class Posterior(Struct):
         if not is_traced(q) and not np.all((q >= 0) & (q <= 1)):
             raise ValueError(f"q must lie between 0 and 1; got {q}.")
         return _statistic(weights.weighted_quantile, self._draws(name), self.log_weights, q)
+
+    def chains(self, name: str) -> Any:
+        """The draws of a parameter or record with axes (chain, draw, ...); one chain unless MCMC."""
+        draws, count = self._draws(name), self.info.num_chains or 1
+        length = len(draws) // count
+        return draws[: count * length].reshape(count, length, *draws.shape[1:])
 
     def _draws(self, name: str) -> Any:
         if name not in self.samples:

@@ -1,6 +1,7 @@
 """Frozen dataclasses that JAX can trace, and small operations on pytrees."""
 
 import dataclasses
+import functools
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
@@ -41,6 +42,13 @@ def select(condition: Any, chosen: T, otherwise: T) -> T:
 def take(tree: T, index: Any) -> T:
     """Index the leading axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def fold(operation: Any, values: Any) -> jax.Array:
+    """Reduce the last axis by a ufunc. A short axis is written out, which XLA runs far faster."""
+    if not 0 < values.shape[-1] <= 16:
+        return operation.reduce(values, axis=-1)
+    return functools.reduce(operation, [values[..., i] for i in range(values.shape[-1])])
 
 
 def is_traced(tree: Any) -> bool:

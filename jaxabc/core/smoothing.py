@@ -31,11 +31,11 @@ def smooth_draws(
     free = {name: unconstrain(transforms[name], samples[name]) for name in supports}
     points = jnp.concatenate([x.reshape(len(x), -1) for x in free.values()], axis=1)
     size = points.shape[1]
-    frame = Frame.fit(points, normalize(log_weights))
+    ess = effective_sample_size(log_weights)
+    frame = Frame.fit(points, normalize(log_weights), ess)
     white = frame.whiten(points)
     pick, noise = jax.random.split(key)
     reference = white[resample(pick, log_weights, _REFERENCE_POINTS)]
-    ess = effective_sample_size(log_weights)
     share = jnp.clip((2 * size + 2) / ess, 0.1, 1)
     covariances = local_covariances(white[chosen], reference, jnp.ones(len(reference), bool), share)
     covariances *= (4 / ((size + 2) * ess)) ** (2 / (size + 4))

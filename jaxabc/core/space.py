@@ -14,7 +14,7 @@ from jaxabc.core import random
 from jaxabc.core.keys import derive
 from jaxabc.core.model import Model
 from jaxabc.core.priors import IndependentPrior, Params, PointMassMixture, log_density
-from jaxabc.core.pytrees import float_dtype
+from jaxabc.core.pytrees import float_dtype, fold
 from jaxabc.core.sampling import sample_distribution
 from jaxabc.core.smoothing import unconstrain
 
@@ -186,9 +186,9 @@ class Space:
         inside = jnp.array(True)
         declared = getattr(self.model.prior, "support", {})
         for name, value in params.items():
-            inside &= jnp.all(jnp.isfinite(value))
+            inside &= fold(jnp.logical_and, jnp.ravel(jnp.isfinite(value)))
             if name in declared and not constraints.is_dependent(declared[name]):
-                inside &= jnp.all(declared[name](value))
+                inside &= fold(jnp.logical_and, jnp.ravel(declared[name](value)))
         return inside
 
 

@@ -131,9 +131,12 @@ class Engine:
 
     def _over_parts(self, task: Task, shared: Any, lanes: Any, parts: int, size: int) -> Any:
         count = _length(lanes)
-        index = np.minimum(np.arange(parts * size), count - 1).reshape(parts, size)
         lanes = jax.tree.map(jnp.asarray if self.traced else np.asarray, lanes)
-        results = self.workers.spread(task, shared, take(lanes, index))
+        if parts * size == count:
+            lanes = jax.tree.map(lambda x: x.reshape(parts, size, *x.shape[1:]), lanes)
+        else:
+            lanes = take(lanes, np.minimum(np.arange(parts * size), count - 1).reshape(parts, size))
+        results = self.workers.spread(task, shared, lanes)
         return jax.tree.map(lambda x: x.reshape(parts * size, *x.shape[2:])[:count], results)
 
     def paced(self, name: Any, first: int, work: Callable[[Any], tuple[Any, Any]]) -> Any:

@@ -65,11 +65,11 @@ class Workers:
         self.compile_seconds = 0.0
         self._sharding = SingleDeviceSharding(self.device)
 
-    def call(self, function: Callable[..., Any], *args: Any) -> Any:
+    def call(self, function: Callable[..., Any], *args: Any, is_hot: bool = False) -> Any:
         """`function(*args)`, compiled, on one device."""
         if self.traced:
             return function(*jax.tree.map(jnp.asarray, args))
-        return self._program(function, args, self._sharding)(*self._here(args))
+        return self._program(function, args, self._sharding, is_hot)(*self._here(args))
 
     def spread(self, task: Task, shared: Any, parts: Any) -> Any:
         """`task(shared, part)` for each row of `parts`, stacked. Threads take any number of rows;
@@ -77,7 +77,7 @@ class Workers:
         if self.mesh is not None:
             return self._on_mesh(task, shared, parts)
         if not self.threaded:
-            return self.call(_Alone(task), shared, parts)
+            return self.call(_Alone(task), shared, parts, is_hot=True)
         parts, shared = jax.tree.map(np.asarray, parts), self._here(shared)
         rows = [take(parts, i) for i in range(len(jax.tree.leaves(parts)[0]))]
         program = self._program(task, (shared, rows[0]), self._sharding)
@@ -97,9 +97,11 @@ class Workers:
         own = np.full(self.count, value, np.float32)
         return float(self._on_mesh(_own_part, (), own).max())
 
-    def _program(self, function: Callable[..., Any], args: Any, sharding: Any) -> Any:
+    def _program(
+        self, function: Callable[..., Any], args: Any, sharding: Any, is_hot: bool = True
+    ) -> Any:
         started = time.monotonic()
-        program = compiled(function, args, sharding)
+        program = compiled(function, args, sharding, is_hot=is_hot)
         self.compile_seconds += time.monotonic() - started
         return program
 

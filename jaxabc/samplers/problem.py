@@ -17,7 +17,7 @@ from jaxabc.core.kernels import KERNELS, reach
 from jaxabc.core.keys import Stream, check_key, derive
 from jaxabc.core.model import Model, check_model
 from jaxabc.core.priors import Params
-from jaxabc.core.pytrees import Struct, float_dtype, static
+from jaxabc.core.pytrees import Struct, float_dtype, fold, static
 from jaxabc.core.summaries import check_observed
 from jaxabc.engine.packing import Packing
 from jaxabc.engine.resources import check_memory
@@ -25,8 +25,6 @@ from jaxabc.engine.runner import Engine
 from jaxabc.engine.simulation import probe, simulate_one
 
 UNLIMITED = 2**55
-ALL_INVALID_AFTER = 10_000
-"""A run gives up once this many simulations have been made and none was valid."""
 
 
 class Scored(Struct):
@@ -77,7 +75,7 @@ class Problem(Struct):
         value = distance(summaries, self.observed)
         valid = jnp.isfinite(value)
         if distance.function is not None or distance.name in ("chebyshev", "relative"):
-            valid &= jnp.isfinite(summaries).all()  # A sum passes NaN on; these may not.
+            valid &= all_finite(summaries)  # A sum passes NaN on; these may not.
         if distance.function is not None:
             valid &= value > -1e-4  # Rounding may take a distance just below zero, no further.
         return jnp.where(valid, jnp.maximum(value, 0), jnp.nan)
@@ -91,6 +89,10 @@ class Problem(Struct):
         """Simulate at `params`, and score the result."""
         rows = simulate_one(self.model, key, params)
         return self.score(key, rows.summaries, rows.records, distance)
+
+    def spent_at(self, cursor: counts.Count) -> "Problem":
+        """The same problem with no budget beyond `cursor`: a step then winds the run up."""
+        return self.replace(budget=cursor)
 
     def packing(self, point: Any = None) -> Packing:
         """The packing of a `Row`."""
@@ -148,11 +150,18 @@ class RunOptions:
     progress: bool = True
 
     def engine(
-        self, label: str, problem: Problem, settings: Mapping[str, Any], *, rows: int
+        self,
+        label: str,
+        problem: Problem,
+        settings: Mapping[str, Any],
+        *,
+        rows: int,
+        more: Any = None,
     ) -> Engine:
-        """The engine for a run that holds `rows` rows. A checkpoint must match `settings`."""
+        """The engine for a run that holds `rows` rows. A checkpoint must match `settings`,
+        but not the run's other inputs, `more`."""
         engine = Engine(
-            (problem, dict(settings)),
+            (problem, dict(settings), more),
             label=label,
             model=problem.model,
             working_bytes=_distance_bytes(problem.distance.function, problem.observed.shape),
@@ -190,32 +199,11 @@ def _distance_bytes(function: Any, shape: tuple[int, ...]) -> int:
     return working_bytes(jax.make_jaxpr(Distance("", function=function))(vector, vector).jaxpr)
 
 
-def round_size(accepted: Any, simulated: Any, wanted: int) -> jax.Array:
-    """How many more simulations to make, to have `wanted` accepted with few rounds and few to spare.
-
-    Rounds follow from the counts alone, so the batch size changes neither a draw nor a count.
-    """
-    missing = jnp.maximum(wanted - accepted, 1)
-    high_rate = jnp.minimum((accepted + 2 * jnp.sqrt(accepted) + 5) / jnp.maximum(simulated, 1), 1)
-    rate = jnp.maximum(accepted, 1) / jnp.maximum(simulated, 1)
-    closing = (missing + jnp.sqrt(missing) * (1 - rate)) / rate
-    size = jnp.where(missing > wanted / 12, missing / high_rate, closing)
-    return jnp.ceil(jnp.where(accepted > 0, size, jnp.maximum(size, simulated)))
-
-
-def next_stop(search: Any, size: Any, budget: counts.Count) -> jax.Array:
-    """The index `size` further on, within the budget; sooner while nothing has been valid."""
-    stop = counts.minimum(counts.add(search.cursor, counts.from_float(size)), budget)
-    early = counts.minimum(stop, counts.from_int(ALL_INVALID_AFTER))
-    return jnp.where(counts.less(search.invalid, search.cursor), stop, early)
-
-
-def all_invalid(cursor: counts.Count, invalid: counts.Count, budget: counts.Count) -> Any:
-    """Whether enough simulations have been made to say that none will be valid."""
-    enough = counts.minimum(budget, counts.from_int(ALL_INVALID_AFTER))
-    return ~counts.less(invalid, cursor) & ~counts.less(cursor, enough)
-
-
 def scalar(value: Any) -> np.ndarray:
     """A float of the default precision, made without compiling anything."""
     return np.asarray(value, float_dtype())
+
+
+def all_finite(values: Any) -> jax.Array:
+    """Whether everything on the last axis is finite."""
+    return fold(jnp.logical_and, jnp.isfinite(values))

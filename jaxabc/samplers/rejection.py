@@ -12,23 +12,19 @@ import numpy as np
 
 from jaxabc.core import counts
 from jaxabc.core.checks import check_count, check_epsilon
-from jaxabc.core.distances import Distance
 from jaxabc.core.model import Model
 from jaxabc.core.posterior import Info, Posterior
 from jaxabc.core.pytrees import Struct, static, take
 from jaxabc.core.status import Status
 from jaxabc.engine.search import Search, advance
 from jaxabc.engine.simulation import sample_prior
-from jaxabc.samplers import reporting
+from jaxabc.samplers import reporting, sieve
 from jaxabc.samplers.problem import (
     Problem,
     Row,
     RunOptions,
-    all_invalid,
     make_problem,
-    next_stop,
     resolve_budget,
-    round_size,
     scalar,
 )
 
@@ -90,21 +86,17 @@ def rejection(
         has_epsilon=has_epsilon,
         budget=budget,
     )
-    inputs = _Inputs(problem, epsilon, np.asarray(has_epsilon), num_samples)
+    inputs = _Inputs(problem, np.asarray(has_epsilon), num_samples)
     places = max(num_samples, _SMALLEST_PILOT) if problem.distance.learns else num_samples
-    settings = {"num_samples": num_samples, "epsilon": (inputs.epsilon, inputs.has_epsilon)}
+    settings = {"num_samples": num_samples, "epsilon": (epsilon, inputs.has_epsilon)}
     options = RunOptions(max_seconds, batch_size, devices, checkpoint, progress)
     engine = options.engine("rejection", problem, settings, rows=places)
     packing = problem.packing()
 
     def step(state: _State) -> _State:
         state = engine.call(_plan, inputs, state)
-        shared = (problem, epsilon, state.distance, state.piloting)
-
-        def simulate(state: _State) -> _State:
-            return state.replace(search=advance(engine, _draw, packing, key, shared, state.search))
-
-        return engine.cond(state.search.remaining() > 0, simulate, lambda state: state, state)
+        shared = (problem, state.cut)
+        return state.replace(search=advance(engine, _draw, packing, key, shared, state.search))
 
     def describe(state: _State) -> tuple[float, str]:
         made = counts.to_number(state.search.cursor)
@@ -113,86 +105,70 @@ def rejection(
         accepted = int(np.sum(np.asarray(state.search.scores) <= epsilon))
         return max(made / budget, accepted / num_samples), f"{accepted:,} of {made:,} accepted"
 
-    piloting, running = np.asarray(problem.distance.learns), np.int32(Status.RUNNING)
-    state = _State(Search.empty(packing, places), problem.distance, piloting, running)
+    cut = sieve.Cut.first(epsilon, problem.distance)
+    state = _State(Search.empty(packing, places), cut, np.int32(Status.RUNNING))
     state = engine.drive(step, state, describe)
-    if not engine.traced and np.asarray(state.piloting):  # The clock or Ctrl-C cut the pilot short.
-        state = engine.call(_end_pilot, inputs, state)
+    if not engine.traced:
+        search = state.search
+        reporting.check_anything_valid(problem, state.status, search.cursor, search.invalid)
+        if np.asarray(state.cut.piloting):  # The clock or Ctrl-C cut the pilot short.
+            spent = inputs.replace(problem=problem.spent_at(search.cursor))
+            state = engine.call(_plan, spent, state).replace(status=state.status)
     posterior = engine.call(_result, inputs, state)
     return posterior if engine.traced else _report(inputs, state, posterior)
 
 
 class _Inputs(Struct):
     problem: Problem
-    epsilon: Any
     has_epsilon: Any
     num_samples: int = static()
 
 
 class _State(Struct):
-    """While `piloting`, the search keeps every valid simulation, to scale the distance by."""
-
     search: Search
-    distance: Distance
-    piloting: Any
+    cut: sieve.Cut
     status: Any
 
 
 def _draw(shared: Any, key: Any) -> tuple[Row, Any]:
-    problem, epsilon, distance, piloting = shared
+    problem, cut = shared
     params = sample_prior(problem.model, key)
-    scored = problem.simulate(key, params, distance)
-    # All that are accepted tie at epsilon, so the earliest are kept; the rest rank by their reach.
-    score = jnp.maximum(scored.reach, epsilon)
-    if distance.learns:
-        finite = jnp.isfinite(scored.summaries).all()
-        score = jnp.where(piloting, jnp.where(finite, 0, jnp.nan), score)
-    return Row(params, scored), score
+    scored = problem.simulate(key, params, cut.distance)
+    return Row(params, scored), cut.rank(scored)
 
 
-def _end_pilot(inputs: _Inputs, state: _State) -> _State:
-    problem, search = inputs.problem, state.search
-    rows, usable = problem.packing().unpack(search.rows), search.scores < jnp.inf
-    distance = state.distance.fit(rows.scored.summaries, problem.observed, usable)
-    scored = problem.remeasure(rows.scored, distance)
-    usable &= ~jnp.isnan(scored.distance)
-    scores = jnp.where(usable, jnp.maximum(scored.reach, inputs.epsilon), jnp.inf)
-    search = search.refilled(problem.packing().pack(rows.replace(scored=scored)), scores)
-    return state.replace(search=search, distance=distance, piloting=jnp.array(False))
+def _end_pilot(problem: Problem, state: _State) -> _State:
+    cut = state.cut.fitted(problem, problem.packing(), state.search)
+    return state.replace(search=cut.rerank(problem, problem.packing(), state.search), cut=cut)
 
 
 def _plan(inputs: _Inputs, state: _State) -> _State:
     """At the end of a round, set the next one or end the run."""
-    budget, search = inputs.problem.budget, state.search
-    due = ~counts.less(search.cursor, counts.minimum(search.stop, budget))
-    spent = ~counts.less(search.cursor, budget)
-    empty = jnp.sum(search.scores == jnp.inf)
-    if state.distance.learns:
-        ends = due & state.piloting & (spent | (empty == 0))
-        state = jax.lax.cond(ends, _end_pilot, lambda _, state: state, inputs, state)
-        search = state.search
-    accepted = search.count_within(jnp.where(inputs.has_epsilon, inputs.epsilon, jnp.inf))
-    enough = ~state.piloting & (accepted >= inputs.num_samples) & (inputs.has_epsilon | spent)
-    size = round_size(accepted, counts.to_float(search.cursor), inputs.num_samples)
-    size = jnp.where(state.piloting, empty, jnp.where(inputs.has_epsilon, size, jnp.inf))
+    problem, budget = inputs.problem, inputs.problem.budget
+    if state.cut.distance.learns:
+        ends = state.cut.pilot_ends(state.search, budget)
+        state = jax.lax.cond(ends, _end_pilot, lambda _, state: state, problem, state)
+    search, cut, spent = state.search, state.cut, sieve.is_spent(state.search, budget)
+    accepted = sieve.count_accepted(search, jnp.where(inputs.has_epsilon, cut.epsilon, jnp.inf))
+    enough = ~cut.piloting & (accepted >= inputs.num_samples) & (inputs.has_epsilon | spent)
     status = jnp.select(
-        [~due, all_invalid(search.cursor, search.invalid, budget), enough, spent],
+        [~sieve.is_due(search, budget), sieve.all_invalid(search, budget), enough, spent],
         [Status.RUNNING, Status.ALL_INVALID, Status.SUCCESS, Status.MAX_SIMULATIONS],
         Status.RUNNING,
-    )
-    stop = jnp.where(due, next_stop(search, size, budget), counts.minimum(search.stop, budget))
-    stop = jnp.where(status == Status.RUNNING, stop, search.cursor)
-    return state.replace(search=search.replace(stop=stop), status=status.astype(jnp.int32))
+    ).astype(jnp.int32)
+    size = sieve.round_size(accepted, counts.to_float(search.cursor), inputs.num_samples)
+    size = jnp.where(inputs.has_epsilon, size, jnp.inf)
+    return state.replace(search=cut.next_round(search, size, budget, status), status=status)
 
 
 def _result(inputs: _Inputs, state: _State) -> Posterior:
     problem, search, count = inputs.problem, state.search, inputs.num_samples
     scores = search.scores[:count]
     furthest = jnp.max(jnp.where(scores < jnp.inf, scores, 0))
-    epsilon = jnp.where(inputs.has_epsilon, inputs.epsilon, furthest)
+    epsilon = jnp.where(inputs.has_epsilon, state.cut.epsilon, furthest)
     kept = (scores <= epsilon) & (scores < jnp.inf)
     rows = take(problem.packing().unpack(search.rows), slice(count))
-    accepted = search.count_within(epsilon)
+    accepted = sieve.count_accepted(search, epsilon)
     rate = accepted / counts.to_float(search.cursor)
     return Posterior(
         samples=rows.params | rows.scored.records,
@@ -201,7 +177,7 @@ def _result(inputs: _Inputs, state: _State) -> Posterior:
         distances=rows.scored.distance,
         epsilon=epsilon,
         observed=problem.observed,
-        distance=state.distance.fixed(),
+        distance=state.cut.distance.fixed(),
         ess=kept.sum().astype(scores.dtype),
         log_evidence=jnp.log(rate),
         log_evidence_se=jnp.sqrt(jnp.maximum(1 - rate, 0) / accepted),
@@ -217,12 +193,10 @@ def _result(inputs: _Inputs, state: _State) -> Posterior:
 
 def _report(inputs: _Inputs, state: _State, posterior: Posterior) -> Posterior:
     search, kept = state.search, int(posterior.ess)
-    reporting.check_anything_valid(inputs.problem, state.status, search.cursor, search.invalid)
     if not kept:
-        closest = np.asarray(posterior.distances)[
-            np.asarray(search.scores)[: inputs.num_samples] < np.inf
-        ].min()
-        raise reporting.nothing_accepted(state.status, search.cursor, inputs.epsilon, closest)
+        filled = np.asarray(search.scores)[: inputs.num_samples] < np.inf
+        closest = np.asarray(posterior.distances)[filled].min(initial=np.inf)
+        raise reporting.nothing_accepted(state.status, search.cursor, state.cut.epsilon, closest)
     planned = posterior.status == Status.MAX_SECONDS and kept == inputs.num_samples
     shortfall = None if planned else f"with {kept:,} of {inputs.num_samples:,} draws"
     return reporting.deliver(posterior, shortfall)

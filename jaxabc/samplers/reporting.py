@@ -59,3 +59,13 @@ def deliver(posterior: Posterior, shortfall: str | None) -> Posterior:
     if shortfall and posterior.status != Status.SUCCESS:
         warn(f"{posterior.info.sampler} stopped early, {shortfall}: {posterior.status.message}.")
     return jax.device_put(posterior)
+
+
+def check_weights(posterior: Posterior) -> None:
+    """Warn when a few draws carry nearly all the weight."""
+    ess, count = float(posterior.ess), int(np.sum(np.asarray(posterior.log_weights) > -np.inf))
+    if ess < count / 20:
+        warn(
+            f"The effective sample size is only {ess:.0f} of {count:,} draws, so the posterior and "
+            "its evidence are noisy. Use more draws or a larger budget."
+        )

@@ -1,0 +1,179 @@
+"""Weighted populations, the history of a run's generations, and the choice of tolerances."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxabc.core import counts
+from jaxabc.core.distances import Distance
+from jaxabc.core.posterior import Info, Posterior
+from jaxabc.core.priors import Params
+from jaxabc.core.pytrees import Struct, float_dtype, static
+from jaxabc.samplers.problem import Problem, Scored, scalar
+
+SCHEDULES = ("quantile", "ess")
+_HISTORY = ("epsilon", "num_simulations", "acceptance_rate", "ess", "log_evidence")
+
+
+class Population(Struct):
+    """Weighted draws from the ABC posterior at `epsilon`."""
+
+    params: Params
+    scored: Scored
+    log_weights: Any
+    epsilon: Any
+    distance: Distance
+    ess: Any
+    log_evidence: Any
+    log_evidence_se: Any
+    acceptance_rate: Any
+
+    @classmethod
+    def empty(cls, problem: Problem, size: int, *, records: bool = True) -> "Population":
+        """A placeholder, in which no draw has weight."""
+        packing = problem.packing()
+        leaves = [np.zeros((size, *shape), dtype) for shape, dtype in packing.leaves]
+        rows, unknown = packing.structure.unflatten(leaves), scalar(np.nan)
+        scored = rows.scored if records else rows.scored.replace(records={})
+        log_weights = np.full(size, -np.inf, float_dtype())
+        start = (scalar(np.inf), problem.distance, scalar(0), unknown, unknown, unknown)
+        return cls(rows.params, scored, log_weights, *start)
+
+    @classmethod
+    def of(cls, posterior: Posterior) -> "Population":
+        """The population behind a result, as far as a proposal needs it."""
+        params = {name: posterior.samples[name] for name in posterior.info.parameter_names}
+        stretch = np.ones(posterior.distances.shape, float_dtype())
+        records = {name: posterior.samples[name] for name in posterior.info.record_names}
+        return cls(
+            params,
+            Scored(records, posterior.summaries, posterior.distances, stretch),
+            posterior.log_weights,
+            posterior.epsilon,
+            posterior.distance,
+            posterior.ess,
+            posterior.log_evidence,
+            posterior.log_evidence_se,
+            posterior.diagnostics.get("acceptance_rate", scalar(np.nan)),
+        )
+
+    @property
+    def reach(self) -> jax.Array:
+        """Each draw's reach; inf for one of no weight."""
+        usable = (self.log_weights > -jnp.inf) & ~jnp.isnan(self.scored.distance)
+        return jnp.where(usable, self.scored.reach, jnp.inf)
+
+    def posterior(
+        self,
+        problem: Problem,
+        sampler: str,
+        *,
+        simulations: counts.Count,
+        invalid: counts.Count,
+        status: Any,
+        history: dict[str, Any] | None = None,
+    ) -> Posterior:
+        """The population as a result."""
+        return Posterior(
+            samples=self.params | self.scored.records,
+            log_weights=self.log_weights,
+            summaries=self.scored.summaries,
+            distances=self.scored.distance,
+            epsilon=self.epsilon,
+            observed=problem.observed,
+            distance=self.distance.fixed(),
+            ess=self.ess,
+            log_evidence=self.log_evidence,
+            log_evidence_se=self.log_evidence_se,
+            simulation_count=simulations,
+            invalid_count=invalid,
+            status_code=status,
+            history=history or {},
+            diagnostics={"acceptance_rate": self.acceptance_rate},
+            info=Info.of(problem.model, sampler, kernel=problem.kernel),
+            model=problem.model,
+        )
+
+
+class History(Struct):
+    """A row for each generation so far; NaN beyond them."""
+
+    table: Any
+    length: Any
+
+    @classmethod
+    def empty(cls, most: int) -> "History":
+        """Room for `most` generations."""
+        return cls(np.full((most, len(_HISTORY)), np.nan, float_dtype()), np.int32(0))
+
+    @property
+    def is_full(self) -> Any:
+        """Whether there is room for no more."""
+        return self.length >= len(self.table)
+
+    def appended(self, population: Population, simulations: Any) -> "History":
+        """With one more generation, which took `simulations`."""
+        row = [simulations if n == "num_simulations" else getattr(population, n) for n in _HISTORY]
+        return History(self.table.at[self.length].set(jnp.stack(row)), self.length + 1)
+
+    def cost(self, back: int) -> jax.Array:
+        """The simulations of the generation `back` before the next; at most as far as the first."""
+        return self.table[jnp.maximum(self.length - back, 0), _HISTORY.index("num_simulations")]
+
+    def columns(self, *, trim: bool) -> dict[str, Any]:
+        """The columns by name; with `trim`, which needs known values, only their filled rows."""
+        table = np.asarray(self.table)[: int(self.length)] if trim else self.table
+        return {name: table[:, i] for i, name in enumerate(_HISTORY)}
+
+
+class Schedule(Struct):
+    """How the tolerance comes down, and when a run stops.
+
+    Attributes:
+        listed: The user's tolerances, padded with NaN; all NaN to choose them adaptively.
+        target: The last tolerance; 0 if the user gave none.
+        quantile: The share of the particles, or of their effective size, that a step keeps.
+    """
+
+    listed: Any
+    target: Any
+    has_target: Any
+    quantile: Any
+    min_acceptance: Any
+    by_ess: bool = static()
+
+    @property
+    def is_listed(self) -> Any:
+        """Whether the user gave the tolerances."""
+        return ~jnp.isnan(self.listed[0])
+
+    def next_listed(self, current: Any, is_first: Any) -> jax.Array:
+        """The largest listed tolerance below `current`."""
+        below = jnp.max(jnp.where(self.listed < current, self.listed, self.target))
+        return jnp.where(is_first, self.listed[0], below)
+
+    def next_adaptive(self, reach: Any, mass: Any, squares: Any, fewest: int = 1) -> Any:
+        """The next tolerance, and the one that keeps at least `fewest` of the simulations.
+
+        `reach` is inf for those already out. `mass` and `squares` are what each adds to the sum
+        of the weights, and of their squares. The tolerance always falls, even among ties.
+        """
+        if self.by_ess:
+            reach, mass, squares = jax.lax.sort((reach, mass, squares), num_keys=1)
+        else:
+            reach = jax.lax.sort(reach, is_stable=False)
+        alive = reach < jnp.inf
+        share = (jnp.arange(len(reach)) + 1) / alive.sum()
+        if self.by_ess:
+            mass, squares = (jnp.cumsum(jnp.where(alive, x, 0)) for x in (mass, squares))
+            share = mass**2 / squares / (mass[-1] ** 2 / squares[-1])
+        top = jnp.max(jnp.where(alive, reach, 0))
+        below = jnp.max(jnp.where(reach < top, reach, -1))
+        lower = jnp.where(below >= 0, below, top * (1 - 4 * jnp.finfo(top.dtype).eps))
+        epsilon = jnp.minimum(reach[jnp.argmax(share >= self.quantile)], lower)
+        # A last step a little longer than the others is cheaper than two.
+        within = jnp.max(jnp.where(reach <= self.target, share, 0))
+        epsilon = jnp.where(within >= self.quantile / 2, self.target, epsilon)
+        return jnp.maximum(epsilon, self.target), reach[min(fewest, len(reach)) - 1]

@@ -1,0 +1,239 @@
+"""Proposals for importance sampling and population SMC.
+
+A *proposer* is hashable and fits a *proposal*, a pytree, to a weighted population. A proposal has
+
+- `draw(key) -> (params, point)`, where `point` is whatever else its density needs;
+- `log_ratio(params, points)`: log prior − log proposal, for a batch;
+- `fallback`: valid parameters, simulated in place of a draw outside the prior's support.
+
+The weights use the density of exactly what was drawn from, so no choice here biases a result.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxabc.core import random
+from jaxabc.core.checks import check_choice, check_count
+from jaxabc.core.keys import derive
+from jaxabc.core.mixtures import Frame, Mixture, cholesky, local_covariances, map_in_blocks
+from jaxabc.core.model import Model
+from jaxabc.core.priors import Params, as_prior
+from jaxabc.core.pytrees import Struct, float_dtype, static, take
+from jaxabc.core.space import Space
+from jaxabc.core.status import ModelError
+from jaxabc.core.weights import effective_sample_size, resample
+
+COVARIANCES = ("local", "global")
+_NEIGHBOUR_POINTS = 512
+
+
+class Proposer(Protocol):
+    """Fits proposals."""
+
+    @property
+    def point_shape(self) -> Any:
+        """The shape and type of a draw's `point`."""
+
+    def fit(self, key: Any, params: Params, log_weights: Any) -> Any:
+        """A proposal around a weighted population."""
+
+
+def make_proposer(
+    proposal: Any, model: Model, *, num_components: int | None, num_samples: int, scheme: str
+) -> Proposer:
+    """The proposer for a sampler's `proposal=`: a name, a function, or a proposer."""
+    if num_components is None:
+        num_components = min(max(num_samples // 2, 100), 2000)
+    count = check_count("num_components", num_components)
+    if callable(proposal):
+        check_kernel(proposal, model)
+        return KernelProposer(model, proposal, count, scheme)
+    if hasattr(proposal, "fit"):
+        return proposal
+    local = check_choice("proposal", proposal, COVARIANCES) == "local"
+    return GaussianProposer(model, local, count, scheme)
+
+
+@functools.lru_cache(maxsize=64)
+def _shapes(proposer: Proposer, model: Model, size: int, dtype: Any) -> Any:
+    params = {
+        name: jax.ShapeDtypeStruct((size, *x.shape), x.dtype)
+        for name, x in model.signature().params.items()
+    }
+    key = jax.ShapeDtypeStruct((2,), np.uint32)
+    return fit.eval_shape(proposer, key, params, jax.ShapeDtypeStruct((size,), dtype))
+
+
+def blank(proposer: Proposer, model: Model, size: int) -> Any:
+    """A placeholder for the proposal that `proposer` fits to a population of `size`."""
+    shapes = _shapes(proposer, model, size, float_dtype())
+    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def fit(proposer: Proposer, key: Any, params: Params, log_weights: Any) -> Any:
+    """`proposer.fit`, traced once for both `blank` and the run. `key` is two raw words."""
+    return proposer.fit(jax.random.wrap_key_data(key, impl="threefry2x32"), params, log_weights)
+
+
+def evened(log_weights: Any, wanted: float) -> jax.Array:
+    """The weights, flattened if too few draws carry them to show the population's shape."""
+    alive = log_weights > -jnp.inf
+    powers = jnp.array([1, 0.5, 0.25, 0])[:, None]
+    choices = jnp.where(alive, powers * jnp.where(alive, log_weights, 0), -jnp.inf)
+    enough = effective_sample_size(choices) >= jnp.minimum(wanted, 0.7 * alive.sum())
+    return choices[jnp.argmax(enough)]
+
+
+def encode_all(space: Space, key: Any, params: Params) -> jax.Array:
+    """A point for each row of `params`."""
+    streams = jnp.arange(len(jax.tree.leaves(params)[0]), dtype=jnp.uint32)
+    return jax.vmap(lambda i, row: space.encode(derive(key, i), row))(streams, params)
+
+
+@dataclasses.dataclass(frozen=True)
+class GaussianProposer:
+    """Gaussians on the unconstrained scale, centred on resampled particles.
+
+    A global component has the population's covariance, so the proposal has twice that. With
+    `local`, three in four have their neighbours' covariance instead, which follows curved ridges
+    and separate modes. One in twenty is 2.5 times as wide, which keeps the tails' weights small.
+    """
+
+    model: Model
+    local: bool
+    num_components: int
+    scheme: str
+
+    @property
+    def point_shape(self) -> Any:
+        """A point of the unconstrained space."""
+        return jax.ShapeDtypeStruct((Space(self.model).size,), float_dtype())
+
+    def fit(self, key: Any, params: Params, log_weights: Any) -> "GaussianProposal":
+        """See `Proposer`."""
+        space, count = Space(self.model), self.num_components
+        size = space.size
+        log_weights = evened(log_weights, max(4 * size, 20))
+        ess = jnp.minimum(effective_sample_size(log_weights), count)
+        chosen = take(params, resample(key, log_weights, count, self.scheme))
+        points = encode_all(space, key, chosen)
+        frame = Frame.fit(points, jnp.full(count, 1 / count, points.dtype), ess)
+        centres = frame.whiten(points)
+        kind = np.arange(count)[:, None, None] % 20
+        covariances = jnp.asarray(np.where(kind == 0, 2.5**2, 1) * np.eye(size), points.dtype)
+        if self.local:
+            others = centres[:: -(-count // _NEIGHBOUR_POINTS)]
+            share = jnp.clip(8 * size / ess, 0.2, 1)
+            near = local_covariances(centres, others, jnp.ones(len(others), bool), share)
+            covariances = jnp.where(kind % 4 == 0, covariances, near)
+        # In many dimensions twice the covariance is too wide; drawing the centres in offsets it.
+        added = jnp.trace(covariances, axis1=1, axis2=2) / size
+        centres *= jnp.sqrt(jnp.clip(1 + 3 / size - added, 0, 1))[:, None] if size > 3 else 1
+        return GaussianProposal(
+            Mixture(frame, centres, cholesky(covariances)), take(chosen, 0), space
+        )
+
+
+class GaussianProposal(Struct):
+    """See `GaussianProposer`."""
+
+    mixture: Mixture
+    fallback: Params
+    space: Space = static()
+
+    def draw(self, key: Any) -> tuple[Params, Any]:
+        """One draw, and its point."""
+        count, size = self.mixture.centres.shape
+        component = random.to_index(random.bits(key), count)
+        point = self.mixture.sample(component, random.normal(key, size, stream=1))
+        return self.space.decode(point), point
+
+    def log_ratio(self, params: Params, points: Any) -> jax.Array:
+        """log prior − log proposal."""
+        return jax.vmap(self.space.log_density)(points) - self.mixture.log_prob(points)
+
+
+def check_kernel(kernel: Callable[[Params], Any], model: Model) -> None:
+    """Check a user's proposal, `params -> distributions of the new params`, without compiling."""
+
+    def draw(key: Any, params: Params) -> Any:
+        return as_prior(kernel(params)).sample(key)
+
+    key = jax.eval_shape(lambda: jax.random.key(0))
+    check_names(jax.eval_shape(draw, key, model.signature().params), model)
+
+
+def check_names(draw: Any, model: Model) -> None:
+    """Check that a proposal's draw has the model's parameters."""
+    if set(draw) != set(model.parameter_names):
+        raise ModelError(
+            f"The proposal gives {sorted(draw)}, but it must give a distribution for every "
+            f"parameter: {list(model.parameter_names)}."
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class KernelProposer:
+    """The user's own kernel around resampled particles, on the parameters' own scale."""
+
+    model: Model
+    kernel: Callable[[Params], Any]
+    num_components: int
+    scheme: str
+    point_shape = None
+
+    def fit(self, key: Any, params: Params, log_weights: Any) -> "KernelProposal":
+        """See `Proposer`."""
+        centres = take(params, resample(key, log_weights, self.num_components, self.scheme))
+        return KernelProposal(centres, take(centres, 0), self)
+
+
+class KernelProposal(Struct):
+    """See `KernelProposer`."""
+
+    centres: Params
+    fallback: Params
+    proposer: KernelProposer = static()
+
+    def draw(self, key: Any) -> tuple[Params, None]:
+        """One draw."""
+        component = random.to_index(random.bits(key), self.proposer.num_components)
+        around = as_prior(self.proposer.kernel(take(self.centres, component)))
+        return Space(self.proposer.model).cast(around.sample(derive(key, 0))), None
+
+    def log_ratio(self, params: Params, points: None) -> jax.Array:
+        """log prior − log proposal."""
+        space, count = Space(self.proposer.model), self.proposer.num_components
+
+        def at(row: Params) -> jax.Array:
+            def given(centre: Params) -> jax.Array:
+                return jnp.sum(as_prior(self.proposer.kernel(centre)).log_prob(row))
+
+            mixture = jax.nn.logsumexp(jax.vmap(given)(self.centres)) - jnp.log(count)
+            return space.log_prior(row) - mixture
+
+        return map_in_blocks(at, params, count * max(space.size, 1))
+
+
+class FixedProposal(Struct):
+    """One distribution over the parameters, given like a prior."""
+
+    fallback: Params
+    space: Space = static()
+    source: Model = static()
+
+    def draw(self, key: Any) -> tuple[Params, None]:
+        """One draw."""
+        return self.space.cast(self.source.prior.sample(key)), None
+
+    def log_ratio(self, params: Params, points: None) -> jax.Array:
+        """log prior − log proposal."""
+        density = jax.vmap(lambda row: jnp.sum(self.source.prior.log_prob(row)))(params)
+        return jax.vmap(self.space.log_prior)(params) - density
