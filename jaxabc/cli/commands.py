@@ -101,6 +101,7 @@ def _distance(name: str) -> Any:
 
 
 def _observation(study: Study, model: Model, options: Namespace) -> np.ndarray:
+    observed: Any
     if options.observed is not None:
         if options.file is not None:
             raise ValueError("Give FILE or --observed, not both.")
@@ -126,7 +127,8 @@ def _summarize(study: Study, model: Model) -> np.ndarray:
     """The data's summaries. A user's model must simulate data of the same shape."""
     if not study.facts and isinstance(study.data, np.ndarray):
         shapes = jax.eval_shape(model.simulator, jax.random.key(0), model.signature().params)
-        if (shape := getattr(shapes, "shape", study.data.shape)) != study.data.shape:
+        shape: Any = getattr(shapes, "shape", study.data.shape)
+        if shape != study.data.shape:
             if np.squeeze(study.data).shape != tuple(size for size in shape if size != 1):
                 raise ValueError(
                     f"The data have shape {study.data.shape}, but the simulator gives {shape}."

@@ -94,13 +94,8 @@ def distribution(name: str, text: str) -> dist.Distribution:
             raise ValueError("low must be below high")
         return maker(*arguments, **keywords, validate_args=False)
     except (TypeError, ValueError, AssertionError) as error:
-        takes = ", ".join(
-            n
-            for n in inspect.signature(
-                maker.__init__ if isinstance(maker, type) else maker
-            ).parameters
-            if n not in ("self", "validate_args")
-        )
+        signature = inspect.signature(maker.__init__ if isinstance(maker, type) else maker)  # type: ignore[misc]
+        takes = ", ".join(n for n in signature.parameters if n not in ("self", "validate_args"))
         cause = str(error).rstrip(".")
         raise ValueError(
             f"The prior of {name} is not valid: {cause}. {title} takes {takes}."

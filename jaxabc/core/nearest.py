@@ -15,7 +15,7 @@ from jaxabc.core.pytrees import float_dtype
 from jaxabc.core.storage import Columns
 
 _MOST_ROWS = 2**16
-_MOST_ELEMENTS = 2**23
+_MOST_ELEMENTS = 2**22
 
 
 class Nearest:
@@ -31,17 +31,22 @@ class Nearest:
         self.rows, self.reaches = [np.zeros(0, np.int64)], [np.zeros(0, float_dtype())]
         self.num_accepted = self.num_invalid = self.held = 0
         self.smallest = np.inf
+        self._settled = False
 
     def offer(self, start: int, reach: np.ndarray) -> np.ndarray:
         """Consider the rows from `start` on, and give the positions among them that are kept."""
-        near = np.flatnonzero(reach <= self.threshold)
+        bound = self.threshold
+        if self.epsilon is None and not self.held and self.size and self.size < len(reach):
+            bound = min(bound, np.partition(reach, self.size - 1)[self.size - 1])
+        near = np.flatnonzero(reach <= bound)
         if not len(near):
             return near
         self.rows.append(near + start)
         self.reaches.append(reach[near])
         self.num_accepted += len(near)
         self.held += len(near)
-        if self.size is None or self.held < 2 * self.size:
+        # Until the first settling, the threshold lets every row through.
+        if self.size is None or self.held < self.size * (2 if self._settled else 1):
             return near
         self.settle()
         return self.rows[0][self.rows[0] >= start] - start
@@ -61,7 +66,7 @@ class Nearest:
             if not self.independent:
                 candidates = candidates[np.argpartition(_scramble(rows[candidates]), places - 1)]
             kept[candidates[:places]] = True
-            rows, reaches = rows[kept], reaches[kept]
+            rows, reaches, self._settled = rows[kept], reaches[kept], True
         self.rows, self.reaches, self.held = [rows], [reaches], len(rows)
 
 

@@ -76,12 +76,20 @@ def write(
             table.replace_schema_metadata(metadata),
             file,
             row_group_size=rows,
-            compression="snappy",
-            use_dictionary=False,
+            compression="snappy" if any(key.startswith("data/") for key in layout) else "none",
+            use_dictionary=[name for name in table.column_names if _repeats(table[name])],
             write_statistics=False,
             write_page_checksum=True,
             write_batch_size=2**14,
         )
+
+
+def _repeats(column: pa.ChunkedArray) -> bool:
+    """Counts and grids shrink well with a dictionary. Nothing shrinks random floats."""
+    if pa.types.is_nested(column.type):
+        return False
+    start = column.slice(0, 1024).to_numpy()
+    return 2 * len(np.unique(start)) < len(start)
 
 
 @contextlib.contextmanager
@@ -173,7 +181,7 @@ class ParquetSource:
         most = _GROUP_BYTES // storage.row_bytes({key: self.shapes[key] for key in keys})
         size = 1 << max(most, 1).bit_length() - 1
         for group in range(file.num_row_groups) if groups is None else groups:
-            for batch in file.iter_batches(size, [group], names):
+            for batch in file.iter_batches(size, [group], names, use_threads=False):
                 yield {key: from_arrow(batch, self.layout[key], *self.shapes[key]) for key in keys}
 
 

@@ -64,7 +64,7 @@ class Manifest:
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     def prng_key(self) -> jax.Array:
-        words = np.array(self.key["words"], np.uint32)
+        words = jax.device_put(np.array(self.key["words"], np.uint32))
         return jax.random.wrap_key_data(words, impl=self.key["generator"])
 
     def difference(self, other: "Manifest") -> str | None:

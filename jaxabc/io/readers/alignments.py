@@ -122,7 +122,7 @@ def _parse_phylip(text: str, path: PathLike) -> _Records:
     count, length = map(int, re.findall(r"\d+", header))
     _check_count(count, path)
     lines = [line.rstrip().replace("\t", " ") for line in body.split("\n") if line.strip()]
-    attempts = []
+    attempts: list[_Records] = []
     for dialect, content in (
         ("phylip-relaxed", lines),
         ("phylip-relaxed", _unwrap(lines, length)),

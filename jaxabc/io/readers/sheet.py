@@ -356,5 +356,5 @@ def _is_sum_of_the_rest(rows: list[_Row], numeric: list[int]) -> bool:
             continue
         if not np.isfinite(values).all() or not np.isclose(values[:-1].sum(), values[-1], 1e-3):
             return False
-        matches += np.count_nonzero(values[:-1]) > 1
+        matches += int(np.count_nonzero(values[:-1]) > 1)
     return matches > 1
