@@ -69,13 +69,17 @@ def _block_by_block(function: Callable[..., Any], lanes: Any, size: int) -> Any:
     return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count], result)
 
 
-def flatten(array: Array) -> Array:
-    """`array.ravel()`, with `array` computed first and stored.
+def apart(function: Callable[..., Array], *args: Array) -> Array:
+    """`function(*args)`, fused with neither what makes its arguments nor what uses its result.
 
-    Otherwise XLA fuses the reshape with what makes the array, which stops that from being
-    vectorised, and repeats it in each user. The condition always holds.
+    XLA does not vectorise work that is fused with a reshape, and repeats work that is fused into
+    several users. The condition always holds.
     """
-    return lax.cond(lax.optimization_barrier(True), lambda x: x, jnp.zeros_like, array).ravel()
+    function = jax.jit(function)
+    result = jax.eval_shape(function, *args)
+    return lax.cond(
+        lax.optimization_barrier(True), function, lambda *_: jnp.zeros_like(result), *args
+    )
 
 
 def read(array: Array, index: Array, axis: int = 0) -> Array:
@@ -93,9 +97,27 @@ def take(array: Array, indices: Array) -> Array:
     return array.at[indices].get(mode="promise_in_bounds")
 
 
-def for_each(start: int, stop: int, step: Callable[[Array, Any], Any], state: Any) -> Any:
+def tally(indices: Array, size: int) -> Array:
+    """How often each number below `size` is in a vector of unsigned `indices`."""
+
+    def by_loop(indices: Array) -> Array:
+        def add(position: Array, counts: Array) -> Array:
+            index = read(indices, position)
+            return write(counts, index, read(counts, index) + 1)
+
+        return for_each(0, len(indices), add, jnp.zeros(size, jnp.int32), unroll=4)
+
+    def by_scatter(indices: Array) -> Array:
+        return jnp.zeros(size, jnp.int32).at[indices].add(1, mode="promise_in_bounds")
+
+    return lax.platform_dependent(indices, cpu=by_loop, default=by_scatter)
+
+
+def for_each(
+    start: int, stop: int, step: Callable[[Array, Any], Any], state: Any, *, unroll: int = 1
+) -> Any:
     """`lax.fori_loop` with an unsigned counter."""
-    return lax.fori_loop(jnp.uint32(start), jnp.uint32(stop), step, state)
+    return lax.fori_loop(start, stop, lambda i, x: step(jnp.uint32(i), x), state, unroll=unroll)
 
 
 def repeat_while(

@@ -18,7 +18,7 @@ from jaxabc.core.pytrees import is_traced
 from jaxabc.core.status import warn
 from jaxabc.models.demographies import Demography, get_demography
 from jaxabc.models.stepwise.blocks import in_blocks
-from jaxabc.models.stepwise.genealogy import grow_trees
+from jaxabc.models.stepwise.genealogy import draw_ages
 from jaxabc.models.stepwise.mutation import MAX_LOCI, MAX_MUTATIONS, mutate
 from jaxabc.models.stepwise.summaries import MAX_SPREAD, count_haplotypes, diversity
 
@@ -80,16 +80,14 @@ def _simulator(
     num_leaves, num_loci = shape
     num_groups = -(-num_loci // MAX_LOCI) if linked else 1
     group_size = -(-num_loci // num_groups) if linked else 1
-    grow = in_blocks(functools.partial(grow_trees, num_leaves=num_leaves), num_leaves)
     descend = in_blocks(functools.partial(mutate, num_loci=group_size), num_leaves)
 
     def on_one_tree(key: Array, params: Params) -> tuple[Array, Array]:
-        parents, ages = grow(key)
-        times = history.generations(ages, params)
+        times = history.generations(draw_ages(key, num_leaves), params)
         depths = (params["mu"] * times).astype(float)
         valid = (params["mu"] >= 0) & (times[0] > 0) & (depths[0] <= MAX_MUTATIONS)
         depths = jnp.where(valid, depths, 0)
-        repeats = _for_keys(lambda key: descend(key, parents, depths), key, num_groups)
+        repeats = _for_keys(lambda own: descend(key, own, depths), key, num_groups)
         return repeats.reshape(-1, num_leaves), jnp.where(valid, times[0], jnp.nan)
 
     def simulate_microsatellites(key: Array, params: Params) -> dict[str, Array]:
@@ -132,12 +130,9 @@ def _summary(
 
 def _statistics(repeats: Array, linked: bool) -> Array:
     """The three summaries of each sample in `repeats` (samples, loci, individuals)."""
-    present = ~jnp.isnan(repeats) if jnp.issubdtype(repeats.dtype, jnp.floating) else None
-    repeats = repeats.astype(jnp.int32)
-    kinds, variance, heterozygosity = (x.mean(axis=1) for x in diversity(repeats, present))
+    kinds, variance, heterozygosity = (x.mean(axis=1) for x in diversity(repeats))
     if linked:
-        complete = True if present is None else present.all(axis=(1, 2))
-        kinds = jnp.where(complete, count_haplotypes(repeats), jnp.nan)
+        kinds = jnp.where(jnp.isnan(repeats).any(axis=(1, 2)), jnp.nan, count_haplotypes(repeats))
     return jnp.stack([kinds, variance, heterozygosity], axis=1)
 
 

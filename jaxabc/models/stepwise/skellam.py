@@ -15,7 +15,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 
 QUICK_MEAN = 3.0
 """The largest mean that `quick_changes` handles."""
@@ -83,10 +82,28 @@ def _tail_series(largest_mean: float, largest_size: int) -> np.ndarray:
 
 def _large_size(level: Array, mean: Array) -> Array:
     """|X| as a normal quantile z √λ times a correction that vanishes as λ grows."""
-    z = -ndtri(level / 2)
+    z = _normal_size(level)
     depth, smallness = _correction_variables(z, mean)
     correction = _horner([_horner(row, depth) for row in _correction()], smallness)
     return (z * jnp.sqrt(mean) * (1 + correction) + 0.5).astype(jnp.int32)
+
+
+def _normal_size(level: Array) -> Array:
+    """The z with P(|Z| ≥ z) = `level`: one polynomial, where `ndtri` is eight CPU kernels."""
+    return (1 - level) * _horner(_normal_polynomial(), _normal_variable(level, jnp))
+
+
+def _normal_variable(level: Any, xp: Any) -> Any:
+    """A function of the level in which z / (1 − level) is smooth; it lies in [−1, 1]."""
+    return xp.log(3 - xp.log(level * (2 - level))) * 0.95 - 2.04
+
+
+@functools.cache
+def _normal_polynomial() -> list[float]:
+    sizes = np.linspace(0.01, 6.4, 400)
+    levels = np.array([math.erfc(z / math.sqrt(2)) for z in sizes])
+    variable, weight = _normal_variable(levels, np), np.exp(-(sizes**2) / 2) + 1e-4
+    return np.polyfit(variable, sizes / (1 - levels), 10, w=weight)[::-1].tolist()
 
 
 def _correction_variables(z: Any, mean: Any) -> tuple[Any, Any]:

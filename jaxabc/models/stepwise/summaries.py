@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxabc.models.stepwise.blocks import flatten, read, repeat_while, write
+from jaxabc.models.stepwise.blocks import apart, read, repeat_while, tally, write
 
 MAX_SPREAD = 2**16
 """Repeat numbers at one locus must differ by less than this."""
@@ -23,42 +23,40 @@ class Diversity(NamedTuple):
     heterozygosity: Array
 
 
-def diversity(repeats: Array, present: Array | None = None) -> Diversity:
-    """The diversity along the last axis of `repeats`, over the copies that are present.
+def diversity(repeats: Array) -> Diversity:
+    """The diversity along the last axis of `repeats`. Floats may be NaN, for a missing allele.
 
     With n copies, of which c carry an allele, heterozygosity is 1 − Σ c (c − 1) / (n (n − 1)),
     and the variance divides by n − 1.
     """
-    first, size = repeats[..., :1], jnp.full(repeats.shape[:-1], repeats.shape[-1], float)
-    if present is not None:
-        first = jnp.take_along_axis(repeats, jnp.argmax(present, axis=-1, keepdims=True), axis=-1)
-        size = present.sum(axis=-1).astype(float)
-    num_slots = size.size * _WINDOW
-    starts = jnp.arange(0, num_slots, _WINDOW, dtype=jnp.uint32).reshape(first.shape)
-    powers = (np.arange(_WINDOW) - _WINDOW / 2)[:, None] ** np.arange(3)
+    values = apart(lambda x: x.astype(float), repeats)
+    present = ~jnp.isnan(values) if jnp.issubdtype(repeats.dtype, jnp.floating) else None
+    size = repeats.shape[-1] * 1.0 if present is None else present.sum(axis=-1, dtype=float)
+    lowest = values.min(axis=-1, where=present, initial=jnp.inf, keepdims=True)
+    spread = (values.max(axis=-1, where=present, initial=-jnp.inf, keepdims=True) - lowest).max()
+    num_slots = lowest.size * _WINDOW
+    starts = jnp.arange(0, num_slots, _WINDOW).reshape(lowest.shape)
 
-    # Alleles are tallied a window at a time, outward from the first copy's, until all are seen.
-    def tally(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        number, sums = state
-        middle = jnp.where(number & 1, (number + 1) >> 1, -(number >> 1)) * _WINDOW
-        place = (repeats - (first + middle - _WINDOW // 2)).astype(jnp.uint32)
-        inside = place < _WINDOW if present is None else present & (place < _WINDOW)
-        slots = flatten(jnp.where(inside, starts + place, num_slots))
-        counts = jnp.zeros(num_slots).at[slots].add(1, mode="drop").reshape(*size.shape, _WINDOW)
-        seen, total, squares = jnp.moveaxis(jnp.matmul(counts, powers, precision="highest"), -1, 0)
-        squares += middle * (2 * total + middle * seen)
-        pairs, alleles = (counts * counts).sum(-1) - seen, jnp.minimum(counts, 1).sum(-1)
-        return number + 1, sums + jnp.stack([seen, alleles, total + middle * seen, squares, pairs])
+    def slots_from(offset: Array) -> Array:
+        place = values - lowest - offset
+        inside = (place >= 0) & (place < _WINDOW)
+        return jnp.where(inside, starts + place.astype(int), num_slots).astype(jnp.uint32)
 
-    def unfinished(state: tuple[Array, Array]) -> Array:
-        number, sums = state
-        return (sums[0] < size).any() & (number <= 2 * MAX_SPREAD // _WINDOW)
+    # Alleles are tallied a window at a time; one window nearly always holds them all.
+    def add_window(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        offset, alleles, squares = state
+        counts = tally(apart(slots_from, offset).ravel(), num_slots + 1)[:-1]
+        counts = apart(lambda x: x.astype(float), counts).reshape(*alleles.shape, _WINDOW)
+        alleles += jnp.minimum(counts, 1).sum(axis=-1)
+        return offset + _WINDOW, alleles, squares + (counts * counts).sum(axis=-1)
 
-    sums = lax.while_loop(unfinished, tally, (jnp.int32(0), jnp.zeros((5, *size.shape))))[1]
-    seen, alleles, total, squares, pairs = sums
-    size = jnp.where(seen == size, size, jnp.nan)
-    variance = (squares - total * total / size) / (size - 1)
-    return Diversity(alleles, variance, 1 - pairs / (size * (size - 1)))
+    start = (jnp.zeros(()), jnp.zeros(repeats.shape[:-1]), jnp.zeros(repeats.shape[:-1]))
+    last = jnp.minimum(spread, MAX_SPREAD)
+    _, alleles, squares = lax.while_loop(lambda state: state[0] <= last, add_window, start)
+    heterozygosity = jnp.where(last == spread, 1 - (squares - size) / (size * (size - 1)), jnp.nan)
+    mean = values.mean(axis=-1, where=present, keepdims=True)
+    variance = apart(lambda: (values - mean) ** 2).sum(axis=-1, where=present) / (size - 1)
+    return Diversity(alleles, variance, heterozygosity)
 
 
 def count_haplotypes(repeats: Array) -> Array:
@@ -67,12 +65,13 @@ def count_haplotypes(repeats: Array) -> Array:
     One hash of a haplotype chooses its slot in a table, and another is stored there. Two haplotypes
     count as one only if both collide: in fewer than 1 sample in 1e10 for each individual.
     """
-    num_samples, _, num_individuals = repeats.shape
+    num_samples, num_loci, num_individuals = repeats.shape
     total = num_samples * num_individuals
     num_slots = 1 << (3 * num_individuals).bit_length()
-    starts = num_slots * jnp.arange(num_samples, dtype=jnp.uint32)[:, None, None]
-    homes = flatten(starts + (_hash(repeats, 0) & (num_slots - 1)))
-    marks = flatten(jnp.maximum(_hash(repeats, 1), 1))
+    starts = num_slots * jnp.arange(num_samples, dtype=jnp.uint32)[:, None]
+    rows = repeats.astype(jnp.int32).reshape(num_samples, -1)
+    homes = apart(lambda rows: starts + (_hash(rows, num_loci, 0) & (num_slots - 1)), rows).ravel()
+    marks = apart(lambda rows: jnp.maximum(_hash(rows, num_loci, 1), 1), rows).ravel()
 
     # One probe a step. XOR with the number of misses keeps within the sample's own table.
     def probe(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -87,14 +86,13 @@ def count_haplotypes(repeats: Array) -> Array:
     return (table != 0).astype(float).reshape(num_samples, num_slots).sum(axis=1)
 
 
-def _hash(repeats: Array, seed: int) -> Array:
-    """A random linear combination of the loci, modulo 2³², with its bits mixed."""
-    num_loci = repeats.shape[1]
-    salts = np.random.default_rng(seed).integers(2**32, size=(num_loci, 1), dtype=np.uint32) | 1
-    terms = repeats.astype(jnp.uint32) * salts
+def _hash(rows: Array, num_loci: int, seed: int) -> Array:
+    """A random linear combination, modulo 2³², of loci laid end to end, with its bits mixed."""
+    salts = np.random.default_rng(seed).integers(2**32, size=num_loci, dtype=np.uint32) | 1
+    rows = rows.astype(jnp.uint32)
     if num_loci <= 16:  # XLA vectorises a few additions, but not a reduction.
-        word = functools.reduce(jnp.add, (terms[:, i : i + 1] for i in range(num_loci)))
+        word = functools.reduce(jnp.add, map(jnp.multiply, jnp.split(rows, num_loci, 1), salts))
     else:
-        word = terms.sum(axis=1, dtype=jnp.uint32, keepdims=True)
+        word = (rows.reshape(len(rows), num_loci, -1) * salts[:, None]).sum(1, dtype=jnp.uint32)
     word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
     return word ^ (word >> 16)
