@@ -5,7 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 Pair = tuple[Array, Array]
 
@@ -13,19 +13,27 @@ _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 
 
-@partial(jax.jit, static_argnames="rounds")
 def threefry(key: Pair, counter: Pair, *, rounds: int = 13) -> Pair:
     """Encrypt a pair of ``uint32`` arrays (Salmon, Moraes, Dror and Shaw 2011)."""
-    *key_pair, left, right = jnp.broadcast_arrays(*key, *counter)
-    schedule = (*key_pair, key_pair[0] ^ key_pair[1] ^ _PARITY)
-    left, right = left + schedule[0], right + schedule[1]
+    words = [jnp.asarray(word, jnp.uint32) for word in (*key, *counter)]
+    return _encrypt(*jnp.broadcast_arrays(*words), rounds=rounds)
+
+
+@partial(jax.jit, static_argnames="rounds")
+def _encrypt(key_low: Array, key_high: Array, left: Array, right: Array, *, rounds: int) -> Pair:
+    # Written with lax, which traces several times quicker than the operators do.
+    schedule = (key_low, key_high, lax.bitwise_xor(lax.bitwise_xor(key_low, key_high), _PARITY))
+    left, right = lax.add(left, key_low), lax.add(right, key_high)
     for done in range(1, rounds + 1):
-        turn = _ROTATIONS[(done - 1) % 8]
-        left = left + right
-        right = ((right << turn) | (right >> (32 - turn))) ^ left
+        turn = np.uint32(_ROTATIONS[(done - 1) % 8])
+        left = lax.add(left, right)
+        right = lax.bitwise_or(
+            lax.shift_left(right, turn), lax.shift_right_logical(right, 32 - turn)
+        )
+        right = lax.bitwise_xor(right, left)
         if done % 4 == 0:
-            left = left + schedule[done // 4 % 3]
-            right = right + schedule[(done // 4 + 1) % 3] + done // 4
+            left = lax.add(left, schedule[done // 4 % 3])
+            right = lax.add(lax.add(right, schedule[(done // 4 + 1) % 3]), np.uint32(done // 4))
     return left, right
 
 

@@ -81,10 +81,12 @@ def fold_rows(
     spare = blocks * size - len(tables[0])
     padded = [jnp.pad(table, ((0, spare), (0, 0))).reshape(blocks, size, -1) for table in tables]
 
-    def block(number: Any, value: Array) -> Array:
-        parts = [table[number] for table in padded]
-        for row in range(size):
-            value = update(value, number * size + row, *(part[row] for part in parts))
+    step = jax.jit(update)
+
+    def block(index: Any, value: Array) -> Array:
+        rows = zip(*(jnp.unstack(table[index]) for table in padded), strict=True)
+        for offset, row in enumerate(rows):
+            value = step(value, index * size + offset, *row)
         return value
 
     return block(0, value) if blocks == 1 else lax.fori_loop(0, blocks, block, value)

@@ -34,9 +34,10 @@ _CYCLE = np.array(
 
 # A superposition that would add or drop more events is not made; nor, then, is its reverse.
 _MOST_EDITS = 4
+_LOG_THETA_STEP = 0.8
 
 # The streams of a key; a tree uses lower ones.
-_CHOICES, _STEP, _GAPS, _SUBKEY, _EDITS = range(8, 13)
+_WORDS, _GAPS, _BACKGROUND = range(8, 11)
 
 
 class Genealogy(Struct):
@@ -77,12 +78,13 @@ class GenealogyMoves:
         mean = self._event_rate(params["theta"]) * tree.length
         arrivals = random.exponential(key, self.max_events + 1, stream=_GAPS).cumsum()
         count = jnp.where(mean >= 0, (arrivals < mean).sum(), len(arrivals)).astype(jnp.int32)
-        words = random.bits(key, (4, self.max_events), stream=_EDITS)
+        words = random.bits(key, (4, self.max_events), stream=_WORDS)
         events = Events(count, words[0], words[3], self.num_sequences)
         site = random.to_index(words[0], self.num_sites)
         places = events.encode(site, *_point_on(_epoch_ends(tree), words[1], words[2]))
         places = lax.sort(jnp.where(slots < count, places, EMPTY), is_stable=False)
-        return Genealogy(tree, events.replace(places=places), random.bits(key, 2, stream=_SUBKEY))
+        background = random.bits(key, 2, stream=_BACKGROUND)
+        return Genealogy(tree, events.replace(places=places), background)
 
     def data(self, params: Params, latent: Genealogy) -> Sample:
         """The sample that the state determines. It is invalid if the events overflow their list."""
@@ -94,33 +96,34 @@ class GenealogyMoves:
     ) -> tuple[Params, Genealogy, Array]:
         """Propose the move whose turn it is."""
         kind, theta = jnp.asarray(_CYCLE)[step % len(_CYCLE)], jnp.asarray(params["theta"], float)
-        none = jnp.int32(0)
+        # A row for the proposal, one for each edit, and one for the background.
+        words, none = random.bits(key, (_MOST_EDITS + 2, 6), stream=_WORDS), jnp.int32(0)
         stay = _Proposal(theta, latent.tree, jnp.zeros_like(theta), none, none)
         one = jnp.minimum(latent.events.count, 1)
-        branches: list[Callable[[], _Proposal]] = [
-            lambda: stay.replace(tree=_regraft(key, latent.tree)),
-            lambda: self._retime(key, stay, latent.events),
-            lambda: self._superpose(key, stay, latent.events.count),
-            lambda: stay.replace(drops=one, adds=one),
+        branches: list[Callable[[Array], _Proposal]] = [
+            lambda row: stay.replace(tree=_regraft(row, latent.tree)),
+            lambda row: self._retime(row, stay, latent.events),
+            lambda row: self._superpose(row, stay, latent.events.count),
+            lambda row: stay.replace(drops=one, adds=one),
         ]
-        proposal = lax.switch(kind, branches)
-        events = self._edit(key, proposal, latent.events, kind)
+        proposal = lax.switch(kind, branches, words[0])
+        events = self._edit(words[1:-1], proposal, latent.events, kind)
         # No built-in summary sees the unchanging sites, but a user's might.
         renew = step % (8 * len(_CYCLE)) == 0
-        background = jnp.where(renew, random.bits(key, 2, stream=_SUBKEY), latent.background)
+        background = jnp.where(renew, words[-1, :2], latent.background)
         state = Genealogy(proposal.tree, events, background)
         return {**params, "theta": proposal.theta}, state, proposal.log_ratio
 
     def _event_rate(self, theta: Array) -> Array:
-        return theta * (self.num_sites * self.jumps.rate / 2)
+        return theta * (self.num_sites * float(self.jumps.rate) / 2)
 
-    def _retime(self, key: Any, stay: _Proposal, events: Events) -> _Proposal:
+    def _retime(self, words: Array, stay: _Proposal, events: Events) -> _Proposal:
         """A step in log θ with the times integrated out, then all the times from their law given θ.
 
         That law is t_k ~ Gamma(1 + m_k, rate k (k − 1) / 2 + k ρ). The sequences do not change.
         """
-        counts, gammas = gammas_by_epoch(random.bits(key, 2, stream=_SUBKEY), events)
-        step = _log_step(key, 0.1, 1.0)
+        counts, gammas = gammas_by_epoch(words[1:3], events)
+        step = _LOG_THETA_STEP * (2 * random.to_uniform(words[0]) - 1)
         theta, lineages = stay.theta * jnp.exp(step), jnp.arange(2, self.num_sequences + 1)
         old, new = (
             merger_rates(self.num_sequences) + lineages * self._event_rate(value)
@@ -130,26 +133,27 @@ class GenealogyMoves:
         tree = stay.tree.replace(ages=running_sum(gammas / new, reverse=True))
         return stay.replace(theta=theta, tree=tree, log_ratio=log_ratio)
 
-    def _superpose(self, key: Any, stay: _Proposal, count: Array) -> _Proposal:
-        """Multiply θ by c: add Poisson((c − 1) ρ L) events, or keep each with probability c.
+    def _superpose(self, words: Array, stay: _Proposal, count: Array) -> _Proposal:
+        """Add a uniform number to θ. If that multiplies it by c, add Poisson((c − 1) ρ L) events
+        to the tree of length L, or keep each event with probability c.
 
-        Either way the events have their prior law at the new θ, and only c is left in the ratio.
+        Either way the events have their prior law at the new θ, so the ratio is 1. The step's
+        width makes ρ L change by up to `_MOST_EDITS`.
         """
-        step = _log_step(key, 0.01, 0.1)
-        mean = self._event_rate(stay.theta) * stay.tree.length * jnp.expm1(step)
-        gaps = random.exponential(key, _MOST_EDITS + 1, stream=_GAPS)
+        change = _MOST_EDITS * (2 * random.to_uniform(words[0]) - 1)
+        growth = change / (self._event_rate(stay.theta) * stay.tree.length)
+        gaps = -jnp.log(random.to_uniform(words[1 : _MOST_EDITS + 2]))
         # Arrivals of a Poisson process; or the dropped events' numbers, a geometric step apart.
-        gaps = jnp.where(step > 0, gaps, jnp.ceil(gaps / -step))
-        edits = (gaps.cumsum() <= jnp.where(step > 0, mean, count)).sum().astype(jnp.int32)
-        step = jnp.where(edits <= _MOST_EDITS, step, 0)
+        gaps = jnp.where(change > 0, gaps, jnp.ceil(gaps / -jnp.log1p(growth)))
+        edits = (gaps.cumsum() <= jnp.where(change > 0, change, count)).sum().astype(jnp.int32)
+        growth = jnp.where((edits <= _MOST_EDITS) & (growth > -1), growth, 0)
         return stay.replace(
-            theta=stay.theta * jnp.exp(step),
-            log_ratio=step,
-            drops=jnp.where(step < 0, edits, 0),
-            adds=jnp.where(step > 0, edits, 0),
+            theta=stay.theta * (1 + growth),
+            drops=jnp.where(growth < 0, edits, 0),
+            adds=jnp.where(growth > 0, edits, 0),
         )
 
-    def _edit(self, key: Any, proposal: _Proposal, events: Events, kind: Array) -> Events:
+    def _edit(self, rows: Array, proposal: _Proposal, events: Events, kind: Array) -> Events:
         """Drop events chosen uniformly, and add events drawn from the prior.
 
         A relocation gives the new event the site and the seed of the dropped one.
@@ -157,7 +161,7 @@ class GenealogyMoves:
         ends = _epoch_ends(proposal.tree)
 
         def edit(number: Array, events: Events) -> Events:
-            words = random.bits(key, 6, stream=_EDITS + number)
+            words = rows[number]
             chosen = random.to_index(words[0], events.count)
             site, seed = events.decode(events.places[chosen])[0], events.seeds[chosen]
             site = jnp.where(kind == _RELOCATE, site, random.to_index(words[1], self.num_sites))
@@ -172,12 +176,12 @@ class GenealogyMoves:
         return lax.fori_loop(0, jnp.array([0, 0, _MOST_EDITS, 1, 1])[kind], edit, events)
 
 
-def _regraft(key: Any, tree: Tree) -> Tree:
+def _regraft(words: Array, tree: Tree) -> Tree:
     """Cut the right-hand clade from a merger, and join it at the same age to a uniform lineage.
 
     The clade takes its events with it. Two members of the sample also change places.
     """
-    words, size = random.bits(key, 4, stream=_CHOICES), tree.num_leaves
+    size = tree.num_leaves
     merger = random.to_index(words[0], size - 1)
     older = jnp.arange(size - 1) < merger
 
@@ -191,16 +195,10 @@ def _regraft(key: Any, tree: Tree) -> Tree:
     passed = ((splits >= target) & (splits < first)) * 1 - ((splits >= stop) & (splits < target))
     distance = jnp.where(target >= stop, target - stop, target - first)
     splits += jnp.where((splits >= first) & (splits < stop), distance, passed * (stop - first))
-    one, other = random.to_index(words[2:], size)
+    one, other = random.to_index(words[2:4], size)
     swapped = (tree.labels == one) | (tree.labels == other)
     labels = jnp.where(swapped, tree.labels ^ one ^ other, tree.labels)
     return tree.replace(splits=splits.astype(jnp.int32), labels=labels)
-
-
-def _log_step(key: Any, smallest: float, largest: float) -> Array:
-    """A symmetric step whose size is log-uniform, so that no tuning is needed."""
-    chance = 2 * random.uniform(key, stream=_STEP) - 1
-    return jnp.copysign(smallest * jnp.exp(jnp.abs(chance) * np.log(largest / smallest)), chance)
 
 
 def _epoch_ends(tree: Tree) -> Array:
@@ -209,18 +207,22 @@ def _epoch_ends(tree: Tree) -> Array:
 
 def _point_on(ends: Array, epoch_word: Array, lineage_word: Array) -> tuple[Array, Array]:
     """The epoch and the lineage of a uniform point on a tree's branches."""
-    epoch = jnp.searchsorted(ends[:-1], random.to_uniform(epoch_word) * ends[-1])
+    epoch = (ends[:-1] < random.to_uniform(epoch_word)[..., None] * ends[-1]).sum(-1)
     return epoch, random.to_index(lineage_word, epoch + 2)
 
 
 def events_needed(prior: Any, num_sequences: int, rate_per_theta: float) -> int:
-    """A length of list that about one prior draw in a million overflows, up to 16,400.
+    """A length of list that at most about one prior draw in a million overflows, up to 16,400.
 
     Half a tree's length is the largest of n − 1 unit exponentials, which bounds its tail.
     """
+    support = getattr(prior, "support", {}).get("theta")
     with jax.ensure_compile_time_eval():
-        keys = jax.random.split(jax.random.key(0), 1000)
-        theta = np.asarray(jax.vmap(prior.sample)(keys)["theta"], float).clip(1e-30)
+        if hasattr(support, "upper_bound") and support.upper_bound * rate_per_theta < 64:
+            theta = np.array([support.upper_bound], float)
+        else:
+            keys = jax.random.split(jax.random.key(0), 1000)
+            theta = np.asarray(jax.vmap(prior.sample)(keys)["theta"], float).clip(1e-30)
     # Odd multiples of 16: lists a power of two apart would compete for the same cache lines.
     lengths = np.arange(48, 16_401, 32)
     reach = (lengths - 3 * np.sqrt(lengths))[:, None] / (2 * rate_per_theta * theta)

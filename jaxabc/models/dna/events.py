@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxabc.core import random
 from jaxabc.core.pytrees import Struct, static
-from jaxabc.models._lanes import add_at, pooled, stored
+from jaxabc.models._lanes import pooled, stored
 from jaxabc.models.dna.alignments import Alignment
 from jaxabc.models.dna.painting import Canvas, Event, Painter, base_bounds, draw_base
 from jaxabc.models.dna.substitution import Jumps
@@ -45,7 +45,7 @@ class Events(Struct):
         return (site * self.num_leaves + epoch) * self.num_leaves + lineage
 
     def decode(self, place: Array) -> tuple[Array, ...]:
-        """The site, epoch and lineage of a place; those of `EMPTY` are in range but for the site."""
+        """The site, epoch and lineage of a place. Of `EMPTY`'s, only the site is out of range."""
         size = self.num_leaves
         parts = place // size**2, jnp.minimum(place // size % size, size - 2), place % size
         return tuple(part.astype(jnp.int32) for part in parts)
@@ -80,21 +80,18 @@ class Events(Struct):
 @pooled
 def gammas_by_epoch(keys: Array, events: Events) -> tuple[Array, Array]:
     """The number m of events in each epoch, and a Gamma(1 + m) draw for it."""
-    epochs = events.num_leaves - 1
+    epochs = jnp.arange(events.num_leaves - 1)[:, None]
 
     def exponential(index: Array, stream: int) -> Array:
         return -jnp.log(random.to_uniform(random.words(keys, index, stream=stream)))
 
     def add(slot: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
-        epoch = jnp.where(slot < events.count, events.decode(events.places[:, slot])[1], epochs)
-        counts, gammas = totals
-        return add_at(counts, epoch, jnp.ones_like(epoch)), add_at(
-            gammas, epoch, exponential(slot, 0)
-        )
+        epoch = jnp.where(slot < events.count, events.decode(events.places[:, slot])[1], -1)
+        return totals[0] + (epoch == epochs), totals[1] + (epoch == epochs) * exponential(slot, 0)
 
-    first = exponential(jnp.arange(epochs)[:, None], 1).ravel()
+    first = exponential(epochs, 1)
     counts, gammas = lax.fori_loop(0, _used_slots(events), add, (jnp.zeros_like(first), first))
-    return counts.reshape(epochs, -1).T, gammas.reshape(epochs, -1).T
+    return counts.T, gammas.T
 
 
 @pooled

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpyro.distributions as dist
 from jax import Array
 
@@ -58,8 +57,7 @@ def sequences(
     num_sequences = check_count("num_sequences", num_sequences, minimum=2)
     num_sites = check_count("num_sites", num_sites)
     names = _check_summaries(summaries)
-    with jax.ensure_compile_time_eval():
-        substitution = f84(base_frequencies, kappa)
+    substitution = f84(base_frequencies, kappa)
     history = None if demography is None else get_demography(demography)
     if history is None:
         prior = as_prior(replace_prior({"theta": dist.Uniform(0.0, 0.1)}, prior))
@@ -124,8 +122,7 @@ def _moves(
             "The augmented state needs num_sites × num_sequences² below 2**32. Use fewer "
             "sequences, or leave out augmented=True."
         )
-    with jax.ensure_compile_time_eval():
-        jumps = Jumps.of(substitution)
+    jumps = Jumps.of(substitution)
     if max_events is None:
         max_events = events_needed(prior, num_sequences, num_sites * float(jumps.rate) / 2)
     return GenealogyMoves(num_sequences, num_sites, jumps, check_count("max_events", max_events))

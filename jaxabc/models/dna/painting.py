@@ -2,9 +2,9 @@
 
 The events come site by site, and within a site from the root down. Only the current site is held,
 as two bits a leaf. An event that changes a base changes it in a range of leaves, which is noted
-at the range's two ends; a running sum over the leaves then gives the alignment. The same is done
-to a hash of each sequence, so that haplotypes are counted without writing the sequences out:
-the compiler drops whatever the summaries do not use.
+at the range's two ends; a running sum over the leaves then gives the alignment. A hash of each
+sequence is kept up too, so that haplotypes are counted without writing the sequences out: the
+compiler drops whatever the summaries do not use.
 
 The hash is Σ base × (a random 64-bit word for the site), in two halves modulo 2³². Two different
 sequences share it with probability at most 2⁻⁶².
@@ -25,7 +25,8 @@ from jaxabc.models.dna.substitution import Jumps
 from jaxabc.models.trees import Tree
 
 _ALL = np.uint32(2**32 - 1)
-_HASH_KEYS = np.array([[0x243F6A88, 0x85A308D3], [0x13198A2E, 0x03707344]], np.uint32)
+_HASH_KEY = np.array([0x243F6A88, 0x85A308D3], np.uint32)
+_HALVES = np.array([[0], [1]], np.uint32)
 
 
 class Event(NamedTuple):
@@ -49,14 +50,16 @@ class Event(NamedTuple):
 
 
 class Canvas(Struct):
-    """An alignment in the making. Its tables have the lanes last, and are held flattened.
+    """An alignment in the making. Its last three tables are held flattened.
 
     Attributes:
         planes: The low and the high bit of each leaf's base at the current site, 32 to a word.
             They are held relative to the ancestor, by exclusive or.
         ancestor: The base at the root at the current site.
         variable_sites: The number of variable sites before the current one.
-        hashes: Each half of each leaf's hash, less that of the leaf before.
+        hashes: The two halves of each leaf's hash, without the last event.
+        last: That event's range of leaves, and what it adds to their hashes. Adding it a step
+            late keeps XLA from computing the amount afresh for every leaf.
         steps: Each leaf's base at each site, less that of the leaf before.
         counts: The leaves that each base has gained at each site.
         ancestors: One more than the root's base at each site that has an event, else 0.
@@ -66,6 +69,7 @@ class Canvas(Struct):
     ancestor: Array
     variable_sites: Array
     hashes: Array
+    last: tuple[Array, Array, Array]
     steps: Array
     counts: Array
     ancestors: Array
@@ -94,7 +98,8 @@ class Painter:
             planes=(jnp.zeros((self.num_words, self.lanes), jnp.uint32),) * 2,
             ancestor=zeros(),
             variable_sites=zeros(),
-            hashes=zeros(self.num_leaves * 2, jnp.uint32),
+            hashes=jnp.zeros((2, self.num_leaves, self.lanes), jnp.uint32),
+            last=(zeros(), zeros(), jnp.zeros((2, self.lanes), jnp.uint32)),
             steps=zeros(self.num_leaves * self.num_sites, jnp.int8),
             counts=zeros(self.num_sites * 4),
             ancestors=zeros(self.num_sites, jnp.int8),
@@ -128,12 +133,11 @@ class Painter:
         gained = canvas.counts.reshape(self.num_sites, 4, -1)
         counts = gained + jnp.int32(self.num_leaves) * (root[:, None] == jnp.arange(4)[:, None])
         variable = canvas.variable_sites + self._varies(canvas.planes)
-        hashes = running_sum(canvas.hashes.reshape(self.num_leaves, 2, -1))
         return Alignment(
             bases=jnp.moveaxis(bases, -1, 0)[jnp.arange(self.lanes)[:, None], positions],
             counts=jnp.moveaxis(counts, -1, 0),
             variable_sites=jnp.where(valid, variable.astype(float), jnp.nan),
-            haplotypes=jnp.where(valid, _count_distinct(hashes[:, 0], hashes[:, 1]), jnp.nan),
+            haplotypes=jnp.where(valid, _count_distinct(*_hashes(canvas)), jnp.nan),
         )
 
     def _descendants(self, event: Event) -> tuple[Array, Array]:
@@ -150,21 +154,27 @@ class Painter:
     def _note(
         self, canvas: Canvas, site: Array, first: Array, stop: Array, old: Array, new: Array
     ) -> Canvas:
-        """Enter a change from `old` to `new`, in the leaves from `first` to `stop`, in the tables."""
-        hashes, steps, counts = canvas.hashes, canvas.steps, canvas.counts
-        for half, key in enumerate(_HASH_KEYS):
-            amount = (new - old).astype(jnp.uint32) * random.words(key, site)
-            hashes = add_at(add_at(hashes, 2 * first + half, amount), 2 * stop + half, -amount)
+        """Enter in the tables that the leaves from `first` to `stop` go from `old` to `new`."""
+        amounts = (new - old).astype(jnp.uint32) * random.words(_HASH_KEY, site, stream=_HALVES)
+        steps, counts = canvas.steps, canvas.counts
         for sign, end, base in ((1, first, new), (-1, stop, old)):
             steps = add_at(steps, end * self.num_sites + site, sign * (new - old))
             counts = add_at(counts, 4 * site + base, sign * (stop - first))
-        return canvas.replace(hashes=hashes, steps=steps, counts=counts)
+        return canvas.replace(
+            hashes=_hashes(canvas), last=(first, stop, amounts), steps=steps, counts=counts
+        )
 
     def _varies(self, planes: tuple[Array, ...]) -> Array:
         """Whether any leaf differs from the first."""
         low, high = (plane ^ -(plane[0] & 1) for plane in planes)
         leaves = (2 ** np.minimum(self.num_leaves - self.word_starts, 32).astype(np.int64)) - 1
         return _any_bit((low | high) & leaves.astype(np.uint32))
+
+
+def _hashes(canvas: Canvas) -> Array:
+    first, stop, amounts = canvas.last
+    leaf = jnp.arange(canvas.hashes.shape[1], dtype=jnp.int32)[:, None]
+    return canvas.hashes + jnp.where((first <= leaf) & (leaf < stop), amounts[:, None], 0)
 
 
 def _bit(position: Array) -> Array:

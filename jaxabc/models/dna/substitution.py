@@ -2,11 +2,12 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxabc.core.pytrees import Struct
+from jaxabc.core.pytrees import Struct, is_traced
 from jaxabc.models._arguments import known
 
 
@@ -40,10 +41,11 @@ class Jumps(Struct):
     @classmethod
     def of(cls, substitution: Substitution) -> "Jumps":
         """The jumps of a chain."""
-        base = np.arange(4)
-        totals = substitution.rates[base, base ^ np.array([[3], [2], [1]])].cumsum(0)
-        rate = jnp.where(substitution.frequencies > 0, totals[-1], 0).max()
-        return cls(substitution.frequencies, rate, totals / rate)
+        xp, base = _arrays_for(substitution), np.arange(4)
+        frequencies, rates = (xp.asarray(part, float) for part in jax.tree.leaves(substitution))
+        totals = rates[base, base ^ np.array([[3], [2], [1]])].cumsum(0)
+        rate = xp.where(frequencies > 0, totals[-1], 0).max()
+        return cls(frequencies, rate, totals / rate)
 
 
 def f84(base_frequencies: Any, kappa: Any) -> Substitution:
@@ -58,13 +60,19 @@ def f84(base_frequencies: Any, kappa: Any) -> Substitution:
         kappa: κ, zero or more. Either argument may be traced, and so be a parameter.
     """
     _check(base_frequencies, kappa)
-    frequencies = jnp.asarray(base_frequencies, float)
-    frequencies /= frequencies.sum()
+    xp = _arrays_for(base_frequencies, kappa)
+    frequencies = xp.asarray(base_frequencies, float)
+    frequencies = frequencies / frequencies.sum()
     group = np.arange(4) // 2
     group_frequencies = frequencies.reshape(2, 2).sum(1)[group]
-    within = frequencies / jnp.where(group_frequencies > 0, group_frequencies, 1)
-    rates = (frequencies + kappa * within * (group == group[:, None])) * (1 - jnp.eye(4))
+    within = frequencies / xp.where(group_frequencies > 0, group_frequencies, 1)
+    rates = (frequencies + within * (group == group[:, None]) * kappa) * (1 - np.eye(4))
     return Substitution(frequencies, rates / (frequencies * rates.sum(1)).sum())
+
+
+def _arrays_for(*values: Any) -> Any:
+    """NumPy for numbers that are known, so that making a model compiles nothing."""
+    return jnp if is_traced(values) else np
 
 
 def _check(base_frequencies: Any, kappa: Any) -> None:
