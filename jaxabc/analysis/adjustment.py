@@ -12,6 +12,7 @@ from jaxabc.analysis.conditional import Conditional, Family
 from jaxabc.analysis.coordinates import Coordinates
 from jaxabc.analysis.networks import generator, num_held_out
 from jaxabc.analysis.regression import Design, outside_range
+from jaxabc.analysis.transport import Transport
 from jaxabc.core.checks import check_choice, suggest
 from jaxabc.core.kernels import KERNELS, log_kernel
 from jaxabc.core.keys import check_key
@@ -177,11 +178,8 @@ def _by_network(
     rows = live[first[order]]
     data = (summaries[rows], points[rows], np.bincount(group.ravel(), weights[live])[order])
     network = Conditional.start(rng, Family(points.shape[1]), *data, hidden=(32, 32))
-    network = network.train(rng, *data, max_steps=3000)[0]
-    reference = network.reference(observed)
-    points[live] = network.transport(
-        rng, reference, summaries[live], points[live], rescale=heteroscedastic
-    )[0]
+    transport = Transport.to(rng, network.train(rng, *data, max_steps=3000)[0], observed)
+    points[live] = transport.move(summaries[live], points[live], heteroscedastic)
     points = _undo_overfitting(points, rows, data[2])
     flags = outside_range(summaries, observed, weights > 0), np.False_, np.False_
     return coordinates.restore(jnp.asarray(points, float_dtype())), flags

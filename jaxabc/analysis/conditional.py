@@ -1,7 +1,6 @@
-"""A mixture density network (Bishop 1994) for targets given summaries, and adjustment by it."""
+"""A mixture density network (Bishop 1994) for targets given summaries."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +12,6 @@ from jaxabc.analysis.networks import (
     Scaler,
     apply_layers,
     as_floats,
-    in_chunks,
     make_layers,
     num_held_out,
     train,
@@ -128,15 +126,6 @@ class Trend(Struct):
         return self.predict(inputs) + residuals @ np.linalg.inv(self.whitening).T
 
 
-class Reference(Struct):
-    """A network's mixture at the observation, with each component's U and variances."""
-
-    inputs: Any
-    mixture: Components
-    factors: Any
-    variances: Any
-
-
 class Conditional(Struct):
     """A density of targets given summaries: a linear trend, and a network for what that leaves."""
 
@@ -179,72 +168,6 @@ class Conditional(Struct):
         linear = np.average(np.sum(residuals[:held] ** 2, axis=1) / 2, weights=weights[:held])
         return self.replace(layers=layers), float(linear - loss)
 
-    def reference(self, observed: np.ndarray) -> Reference:
-        """What `distances` and `transport` need to know of the observation."""
-        inputs = self.scaler(observed[None])
-        mixture = jax.device_get(_mixture(self, inputs))
-        factors = np.exp(mixture.log_diagonal[..., 0].T)[:, :, None] * np.eye(self.family.size)
-        factors[(slice(None), *self.family.pairs)] = mixture.upper[..., 0].T
-        variances = np.sum(np.linalg.inv(factors) ** 2, axis=2).T
-        return as_floats(Reference(inputs, mixture, factors, variances))
-
-    def distances(self, reference: Reference, summaries: Any) -> jax.Array:
-        """How far the mixture at each row of `summaries` is from that at the observation.
-
-        It is √(2 KL) to second order, with the Kullback-Leibler divergence taken component by
-        component. So a change of one sd in location counts 1, and spread and shape count too.
-        """
-        inputs, there = self.scaler(summaries), reference.mixture
-        here = _mixture(self, inputs)
-        drift = (self.trend.whitening @ self.trend.slopes.T) @ (inputs - reference.inputs).T
-        shifts = jnp.einsum(
-            "kij,jkn->ikn", reference.factors, here.means - there.means + drift[:, None]
-        )
-        squares = jnp.sum(shifts**2 + 2 * (here.log_diagonal - there.log_diagonal) ** 2, axis=0)
-        units = reference.variances[self.family.pairs[1], :, None]
-        squares += jnp.sum((here.upper - there.upper) ** 2 * units, axis=0)
-        roots = jnp.exp(here.log_weights / 2) - jnp.exp(there.log_weights / 2)
-        return jnp.sqrt(jnp.sum(jnp.exp(there.log_weights) * squares + 4 * roots**2, axis=0))
-
-    def transport(
-        self,
-        rng: np.random.Generator,
-        reference: Reference,
-        summaries: np.ndarray,
-        targets: np.ndarray,
-        *,
-        rescale: bool = True,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Move each target from its own summaries to the observation; also give log weights.
-
-        A target is assigned to a component k with its posterior probability, keeps its standardised
-        residual there, and is weighted by π_k(observed) / π_k(summaries). With one component this
-        is the adjustment of Blum and François (2010). The result is exact if the network is, and
-        also, whatever the network, as the summaries near the observation.
-        """
-        inputs = self.scaler(summaries)
-        residuals = self.trend.residuals(inputs, targets)
-        rows = as_floats(np.concatenate([inputs, residuals], axis=1))
-        standard, gaps, log_joint, log_weights = in_chunks(functools.partial(_assess, self), rows)
-        chosen = np.argmax(log_joint + rng.gumbel(size=log_joint.shape), axis=1)
-        each, there = np.arange(len(chosen)), reference.mixture
-        if rescale:
-            spread = np.linalg.inv(reference.factors)
-            gaps = np.einsum("kij,nkj->nki", spread, standard, optimize=True)
-        moved = there.means[:, chosen, 0].T + gaps[each, chosen]
-        log_ratio = there.log_weights[chosen, 0] - log_weights[each, chosen]
-        return as_floats(self.trend.targets(reference.inputs, moved)), log_ratio
-
-
-@jax.jit
-def _mixture(conditional: Conditional, inputs: Any) -> Components:
-    return conditional.family.unpack(apply_layers(conditional.layers, inputs.T))
-
-
-@jax.jit
-def _assess(conditional: Conditional, rows: Any) -> tuple[jax.Array, ...]:
-    inputs, residuals = jnp.split(rows, [rows.shape[1] - conditional.family.size], axis=1)
-    mixture = _mixture(conditional, inputs)
-    standard, log_joint = conditional.family.standardize(mixture, residuals)
-    gaps = residuals.T[:, None] - mixture.means
-    return standard.T, gaps.T, log_joint.T, mixture.log_weights.T
+    def mixture(self, inputs: Any) -> Components:
+        """The distribution of the trend's residuals at each row of scaled inputs."""
+        return self.family.unpack(apply_layers(self.layers, inputs.T))

@@ -8,6 +8,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpyro.distributions.constraints import positive
+from numpyro.distributions.transforms import (
+    AffineTransform,
+    ComposeTransform,
+    SoftplusTransform,
+    Transform,
+)
 
 from jaxabc.core.pytrees import is_traced
 from jaxabc.core.smoothing import unconstrain
@@ -53,10 +60,6 @@ class Coordinates:
         """The number of columns."""
         return sum(math.prod(s.transform().inverse_shape(shape)) for _, s, shape in self.parts)
 
-    def only(self, names: Any) -> "Coordinates":
-        """The coordinates of some of the quantities."""
-        return Coordinates(tuple(part for part in self.parts if part[0] in names))
-
     def flatten(self, samples: Mapping[str, Any]) -> jax.Array:
         """A row of unconstrained numbers for each draw."""
         free = [unconstrain(support.transform(), samples[name]) for name, support, _ in self.parts]
@@ -66,14 +69,6 @@ class Coordinates:
         """The draws that rows stand for, each inside its support."""
         return {name: transform(free) for name, transform, free in self._split(points)}
 
-    def log_jacobian(self, points: Any) -> jax.Array:
-        """What turns a density of the draws into a density of the rows."""
-        total = jnp.zeros(len(points))
-        for _, transform, free in self._split(points):
-            terms = transform.log_abs_det_jacobian(free, transform(free))
-            total += terms.reshape(len(points), -1).sum(axis=1)
-        return total
-
     def _split(self, points: Any) -> Iterator[tuple[str, Any, jax.Array]]:
         start = 0
         for name, support, shape in self.parts:
@@ -81,17 +76,34 @@ class Coordinates:
             free_shape = transform.inverse_shape(shape)
             stop = start + math.prod(free_shape)
             free = points[:, start:stop].reshape(-1, *free_shape)
-            if support.kind not in ("real", "ordered_vector"):
+            if isinstance(support, _FarFromZero):
+                free = jnp.maximum(free, -_LARGEST_EXPONENT / 4)
+            elif support.kind not in ("real", "ordered_vector"):
                 free = jnp.clip(free, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
             yield name, transform, free
             start = stop
+
+
+@dataclasses.dataclass(frozen=True)
+class _FarFromZero(Support):
+    """Positive numbers on their own scale, which a logarithm would bend for no reason."""
+
+    unit: float = 1.0
+
+    def transform(self) -> Transform:
+        return ComposeTransform([SoftplusTransform(), AffineTransform(0.0, self.unit, positive)])
 
 
 def _guess_support(draws: np.ndarray, summaries: np.ndarray) -> Support:
     columns = draws.reshape(len(draws), -1)
     if not np.isfinite(columns).all() or any(_has_atom(x, summaries) for x in columns.T):
         return Support("unknown")
-    return Support("greater_than", 0.0) if (columns > 0).all() else Support("real")
+    if not (columns > 0).all():
+        return Support("real")
+    spread = columns.std(axis=0, dtype=float)
+    if (columns.min(axis=0) < 3 * spread).any():
+        return Support("greater_than", 0.0)
+    return _FarFromZero("softplus", 0.0, unit=2.0 ** np.floor(np.log2(columns.min() / 8)).item())
 
 
 def _has_atom(column: np.ndarray, summaries: np.ndarray) -> bool:

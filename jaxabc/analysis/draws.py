@@ -40,7 +40,7 @@ class Source:
     ) -> tuple[np.ndarray, Rows]:
         """Of `count` points, those that the prior allows and that simulate to finite summaries."""
         if proposal is None:
-            points = in_chunks(functools.partial(_from_prior, self.space), self._keys(count))
+            points = self._from_prior(count)
         else:
             points = proposal.sample(self.rng, count, float_dtype())
         params, log_prior = self.decode(points)
@@ -57,6 +57,10 @@ class Source:
         example = take(params, int(np.argmin(valid)))
         self._first_invalid = self._first_invalid or {k: x.tolist() for k, x in example.items()}
         return take((points, rows), valid)
+
+    def around(self, points: np.ndarray, weights: np.ndarray) -> Proposal:
+        """A proposal that covers these weighted points broadly."""
+        return Proposal.around(self.rng, points, weights, self._from_prior(4096))
 
     def decode(self, points: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The parameters at each point, and the prior's log density of the point."""
@@ -78,6 +82,9 @@ class Source:
             f"Only {count:,} of {self.made:,} simulations were valid, and {needed} are needed to "
             f"learn from. {cause}"
         )
+
+    def _from_prior(self, count: int) -> np.ndarray:
+        return in_chunks(functools.partial(_from_prior, self.space), self._keys(count))
 
     def _keys(self, count: int) -> np.ndarray:
         return self.rng.integers(0, 2**32, (count, 2), np.uint32)

@@ -154,7 +154,7 @@ def _region(source: Source, pilot: Any) -> Proposal:
     if not isinstance(pilot, Posterior) or set(pilot.info.parameter_names) != set(names):
         raise TypeError(f"pilot must be a Posterior of the parameters {', '.join(names)}.")
     points = source.encode({name: pilot.samples[name] for name in names})
-    return Proposal.around(source.rng, points, np.asarray(pilot.weights, float))
+    return source.around(points, np.asarray(pilot.weights, float))
 
 
 class _Predictor(Struct):

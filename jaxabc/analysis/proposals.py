@@ -9,8 +9,7 @@ _COMPONENTS = (1, 2, 4, 8)
 _EM_STEPS = 25
 _MOST_POINTS = 3000
 _TRIMMED = 0.01
-_TEMPERATURE = 3.0
-_TAIL_SHARE, _TAIL_WIDTH = 0.1, 2.0
+_POWER, _TAIL_POWER, _TAIL_SHARE = 1 / 3, 1 / 12, 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,13 +22,14 @@ class Proposal:
 
     @classmethod
     def around(
-        cls, rng: np.random.Generator, points: np.ndarray, weights: np.ndarray
+        cls, rng: np.random.Generator, points: np.ndarray, weights: np.ndarray, prior: np.ndarray
     ) -> "Proposal":
-        """A mixture fitted to the draws, raised to the power 1/3, and given wider tails.
+        """About posterior^(1/3) × prior^(2/3), given weighted draws of one and draws of the other.
 
-        The power triples each covariance and evens out the shares, so that minor modes and broad
-        shoulders are visited often enough to bear small importance weights. The number of
-        components is chosen by BIC.
+        That triples the variance where the data decide it, and leaves it where the prior does. It
+        also evens out the modes, so that minor ones and broad shoulders are visited often enough
+        to bear small importance weights. A tenth of the mass has the power 1/12, for the tails.
+        The number of components is chosen by BIC.
         """
         chosen = rng.permutation(np.flatnonzero(weights > 0))[:_MOST_POINTS]
         points, weights = np.asarray(points[chosen], float), weights[chosen] / weights[chosen].sum()
@@ -41,14 +41,31 @@ class Proposal:
         cost = (size + 1) * (size + 2) / 4 * math.log(effective) / effective
         fits = [_expectation_maximization(rng, points, weights, k) for k in _COMPONENTS]
         best = max(fits, key=lambda fit: weights @ fit.log_prob(points) - cost * len(fit.shares))
-        log_shares = (np.log(best.shares) + (_TEMPERATURE - 1) * best.log_volumes) / _TEMPERATURE
-        shares = np.exp(log_shares - np.logaddexp.reduce(log_shares))
-        factors = best.factors * math.sqrt(_TEMPERATURE)
-        return cls(
-            np.concatenate([(1 - _TAIL_SHARE) * shares, _TAIL_SHARE * shares]),
-            np.concatenate([best.means, best.means]),
-            np.concatenate([factors, _TAIL_WIDTH * factors]),
+        broad = _expectation_maximization(
+            rng, prior.astype(float), np.ones(len(prior)) / len(prior), 1
         )
+        body, tail = (best._tempered(power, broad) for power in (_POWER, _TAIL_POWER))
+        return cls(
+            np.concatenate([(1 - _TAIL_SHARE) * body.shares, _TAIL_SHARE * tail.shares]),
+            np.concatenate([body.means, tail.means]),
+            np.concatenate([body.factors, tail.factors]),
+        )
+
+    def _tempered(self, power: float, prior: "Proposal") -> "Proposal":
+        """Each component to this power, times the rest of the power of a Gaussian `prior`."""
+        # Worked on each component's own standard scale, where its precision is I.
+        relative = np.linalg.solve(prior.factors, self.factors)
+        gaps = np.linalg.solve(prior.factors, (prior.means - self.means)[..., None])
+        precision = power * np.eye(self.means.shape[1]) + (1 - power) * relative.mT @ relative
+        pull = (1 - power) * relative.mT @ gaps
+        shifts = np.linalg.solve(precision, pull)
+        factors = self.factors @ np.linalg.cholesky(np.linalg.inv(precision))
+        overlaps = (pull.mT @ shifts - (1 - power) * gaps.mT @ gaps)[:, 0, 0] / 2
+        mixture = Proposal(self.shares, self.means + (self.factors @ shifts)[..., 0], factors)
+        logs = power * (np.log(self.shares) - self.log_volumes) + mixture.log_volumes + overlaps
+        # The prior may be far from Gaussian, so no component is starved on its word alone.
+        shares = 0.8 * np.exp(logs - _log_sum(logs)) + 0.2 * self.shares
+        return dataclasses.replace(mixture, shares=shares)
 
     @property
     def log_volumes(self) -> np.ndarray:

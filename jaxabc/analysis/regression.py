@@ -56,7 +56,8 @@ class Design(Struct):
         """Fitted values at every row of `scores`, and the residuals of the draws.
 
         A residual is divided by √(1 − leverage), which undoes its shrinking by the fit. With
-        `ridge`, each target has the penalty of least leave-one-out error.
+        `ridge`, each target has the penalty of least leave-one-out error, among those that leave
+        the draws half their degrees of freedom.
         """
         mean = weighted_mean(targets, self.weights)
         centred = jnp.where(self.weights[:, None] > 0, targets - mean, 0)
@@ -71,7 +72,8 @@ class Design(Struct):
 
         def error(penalty: Any) -> jax.Array:
             fitted, free = shrunk(penalty)
-            return _product(self.weights, ((centred - fitted[:-1]) / free) ** 2)
+            errors = _product(self.weights, ((centred - fitted[:-1]) / free) ** 2)
+            return jnp.where(_product(self.weights, free) > 0.5, errors, jnp.inf)
 
         penalties = jnp.asarray(_PENALTIES, centred.dtype)
         best = penalties[jnp.argmin(jax.lax.map(error, penalties), axis=0)]

@@ -17,6 +17,7 @@ from jaxabc.core.posterior import Posterior
 from jaxabc.core.pytrees import take
 from jaxabc.core.status import JaxabcWarning, SamplingError
 from jaxabc.core.summaries import element_names
+from jaxabc.core.supports import Support
 from jaxabc.core.table import Table
 from jaxabc.core.weights import normalize, weighted_mean, weighted_std
 from jaxabc.engine.tables import simulate
@@ -82,14 +83,14 @@ def check_adjustment(method: Any) -> None:
 def batch_outcomes(batch: Posterior, truths: np.ndarray, method: str | None) -> Outcome:
     """The outcomes of a batch of posteriors from one table, adjusted by `method` if it is given."""
     if method == "neural":
-        return one_by_one(lambda i: adjustment.adjust(_one(batch, i), method), truths)
+        return one_by_one(lambda i: adjustment.adjust(take(batch, i), method), truths)
     supports = None
     if method is not None:  # Undeclared supports are read from the draws, which tracing hides.
         first = {name: np.asarray(x)[:, 0] for name, x in batch.samples.items()}
         lowest = {name: np.asarray(x).min() for name, x in batch.samples.items()}
         parts = Coordinates.of(first, batch.supports, np.asarray(batch.summaries)[:, 0]).parts
         supports = tuple(
-            (name, support if name in _declared(batch) or lowest[name] > 0 else type(support)())
+            (name, support if name in _declared(batch) or lowest[name] > 0 else Support())
             for name, support, _ in parts
         )
     return jax.device_get(_batch_outcomes(method, supports, batch, truths))
@@ -97,10 +98,6 @@ def batch_outcomes(batch: Posterior, truths: np.ndarray, method: str | None) -> 
 
 def _declared(posterior: Posterior) -> list[str]:
     return [name for name, support in posterior.supports.items() if support.kind != "unknown"]
-
-
-def _one(batch: Posterior, index: int) -> Posterior:
-    return take(batch, index)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

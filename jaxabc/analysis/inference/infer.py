@@ -83,8 +83,11 @@ def infer(
 
 def _result(run: Run, state: State) -> Posterior:
     source, model = run.source, run.source.space.model
-    near, log_weights = run.adjusted(state, max(10 * run.num_samples, 10_000))
-    count = weighting.fewest_rows(log_weights, max(1.2 * run.num_samples, FEWEST_ROWS))
+    wanted = max(1.2 * run.num_samples, FEWEST_ROWS)
+    for most in (int(3 * wanted), int(10 * wanted)):
+        near, log_weights = run.adjusted(state, most)
+        if (count := weighting.fewest_rows(log_weights, wanted)) < len(near):
+            break
     weights, cut = weighting.capped(log_weights[:count])
     epsilon = near.distances[:count].max()
     outside = _check_coverage(run, state, near.summaries, epsilon)
@@ -97,7 +100,7 @@ def _result(run: Run, state: State) -> Posterior:
         status = Status.MAX_SIMULATIONS if spent else Status.MAX_SECONDS
 
     def learned(simulated: Any, observed: Any) -> jax.Array:
-        return state.network.distances(state.reference, simulated[None])[0]
+        return state.transport.distances(simulated[None])[0]
 
     floats = {
         "log_weights": np.log(weights),
@@ -128,9 +131,9 @@ def _check_coverage(run: Run, state: State, summaries: np.ndarray, epsilon: floa
     names = run.source.space.model.summary_names
     pooled = state.pool.summaries
     outside = outside_range(pooled, run.observed, np.ones(len(pooled), bool))
-    lengths = np.sum(state.network.scaler(pooled[:20_000]) ** 2, axis=1)
-    remote = np.sum(state.reference.inputs**2) > lengths.max() * 1.001 and len(lengths) >= 1000
-    if len(pooled) >= 20 * len(names) and outside.any() or remote:
+    lengths = np.sum(state.transport.network.scaler(pooled[:20_000]) ** 2, axis=1)
+    remote = np.sum(state.transport.inputs**2) > lengths.max() * 1.001 and len(lengths) >= 1000
+    if remote or (outside.any() and len(pooled) >= 20 * len(names)):
         listed = ", ".join(repr(names[i]) for i in np.flatnonzero(outside)[:5])
         warn(
             f"The observation lies outside the simulated summaries ({listed or 'taken together'}), "
@@ -155,7 +158,7 @@ def _history(state: State, epsilon: float, ess: float) -> dict[str, np.ndarray]:
 
 
 def _choices(run: Run, state: State, count: int, cut: float) -> tuple[str, ...]:
-    family, targets = state.network.family, run.targets
+    family, targets = state.transport.network.family, run.targets
     how = f"a linear regression (a network gained {max(state.gain, 0):.2f} nats on held-out draws)"
     if state.gain > 0.05:
         how = (

@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxabc.analysis.conditional import Conditional, Reference
 from jaxabc.analysis.coordinates import Coordinates
 from jaxabc.analysis.networks import in_chunks
+from jaxabc.analysis.transport import Transport
 from jaxabc.core.pytrees import Struct, float_dtype, take
 from jaxabc.engine.runner import Engine
 
-_BLOCK, _BLOCKS_PER_WORKER = 512, 16
+_BLOCK, _BLOCKS_PER_WORKER = 128, 32
 # Added to distances in proportion to a uniform draw, so that ties favour no round.
 _TIE_BREAK = 1e-4
 
@@ -55,11 +55,11 @@ def join(pools: Sequence[Pool]) -> Pool:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *pools)
 
 
-def measure(engine: Engine, network: Conditional, reference: Reference, pool: Pool) -> Pool:
-    """The pool with the distances that `network` gives; infinite where it gives none."""
+def measure(engine: Engine, transport: Transport, pool: Pool) -> Pool:
+    """The pool with the distances that `transport` gives; infinite where it gives none."""
     if not len(pool):
         return pool
-    shared = jax.device_put((network, reference))
+    shared = jax.device_put(transport)
     size = engine.workers.count * _BLOCKS_PER_WORKER * _BLOCK
     found = in_chunks(
         lambda rows: engine.map_shards(_distances, shared, rows), pool.summaries, size
@@ -67,10 +67,9 @@ def measure(engine: Engine, network: Conditional, reference: Reference, pool: Po
     return pool.replace(distances=np.where(np.isnan(found), np.inf, found))
 
 
-def _distances(shared: Any, summaries: Any) -> jax.Array:
-    network, reference = shared
+def _distances(transport: Transport, summaries: Any) -> jax.Array:
     blocks = summaries.reshape(-1, _BLOCK, summaries.shape[1])
-    return jax.lax.map(lambda block: network.distances(reference, block), blocks).ravel()
+    return jax.lax.map(transport.distances, blocks).ravel()
 
 
 @dataclasses.dataclass(frozen=True)

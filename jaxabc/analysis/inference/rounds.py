@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxabc.analysis.conditional import Conditional, Family, Reference
+from jaxabc.analysis.conditional import Conditional, Family
 from jaxabc.analysis.draws import Source
 from jaxabc.analysis.inference import weighting
 from jaxabc.analysis.inference.pool import Pool, Targets, join, measure
 from jaxabc.analysis.proposals import Proposal
+from jaxabc.analysis.transport import Transport
 from jaxabc.core.pytrees import float_dtype, take
 from jaxabc.core.status import SamplingError, Status
 
@@ -40,7 +41,7 @@ REFINE = (Plan(0.25, 0.25, 1500), Plan(0.6, 0.8, 6000), Plan(1.0, 1.0, 0))
 
 
 class Record(NamedTuple):
-    """What one round did. `drawn` counts the points from `proposal`, which is None for the prior."""
+    """What one round did. `drawn` counts the points from `proposal`; None is the prior."""
 
     proposal: Proposal | None
     drawn: int
@@ -63,8 +64,7 @@ class State(NamedTuple):
     status: Any = Status.RUNNING
     rounds: tuple[Record, ...] = ()
     pool: Any = None
-    network: Any = None
-    reference: Any = None
+    transport: Any = None
     proposal: Proposal | None = None
     stage: int = 0
     log_volume: float = math.inf
@@ -98,7 +98,7 @@ class Run:
         pool, drawn = self._simulate(state, count, seconds * (0.3 if plan.steps else 1))
         if plan.steps:
             state = self._learn(state, pool, plan, now + seconds)
-            pool = self._measure(state.network, state.reference, pool)
+            pool = measure(self.source.simulations.engine, state.transport, pool)
         record = Record(state.proposal, drawn, self.source.made, len(pool), math.nan, math.nan)
         state = state._replace(pool=pool, rounds=(*state.rounds, record))
         if not plan.steps:
@@ -143,16 +143,17 @@ class Run:
         points, rows = self.source.draw(count, state.proposal)
         lots = self.source.rng.random((len(points), 2), np.float32)
         new = Pool(points, rows.records, rows.summaries, lots, np.zeros(len(points), float_dtype()))
-        return self._measure(state.network, state.reference, new) if state.rounds else new
-
-    def _measure(self, network: Conditional, reference: Reference, pool: Pool) -> Pool:
-        return measure(self.source.simulations.engine, network, reference, pool)
+        return (
+            measure(self.source.simulations.engine, state.transport, new) if state.rounds else new
+        )
 
     def _learn(self, state: State, pool: Pool, plan: Plan, deadline: float) -> State:
-        rng, network = self.source.rng, state.network
+        rng = self.source.rng
         self.targets = self.targets or Targets.of(pool, _MOST_RECORDS)
         data = (pool.summaries, self.targets.gather(rng, pool), np.ones(len(pool), float_dtype()))
-        if not state.settled:  # The scales of the old network no longer suit the pool.
+        if state.settled:
+            network = state.transport.network
+        else:  # The scales of the old network no longer suit the pool.
             network = Conditional.start(rng, _family(data[1].shape[1]), *data, hidden=_HIDDEN)
         timed = state.stage and self.max_seconds < math.inf
         steps = min(math.inf if timed else plan.steps, max(_EPOCHS * len(pool) / _BATCH_SIZE, 400))
@@ -160,14 +161,12 @@ class Run:
         network, gain = network.train(
             rng, *data, max_steps=steps, batch_size=_BATCH_SIZE, deadline=deadline
         )
-        return state._replace(
-            network=network, reference=network.reference(self.observed), gain=gain
-        )
+        return state._replace(transport=Transport.to(rng, network, self.observed), gain=gain)
 
     def _propose(self, state: State) -> State:
         near, log_weights = self.adjusted(state, np.clip(len(state.pool) // 5, FEWEST_ROWS, 6000))
         weights = weighting.capped(log_weights)[0]
-        proposal = Proposal.around(self.source.rng, near.points, weights)
+        proposal = self.source.around(near.points, weights)
         log_volume = -float(weights @ proposal.log_prob(near.points))
         settled = abs(state.log_volume - log_volume) < 0.25 * near.points.shape[1]
         ess, radius = weighting.effective_size(weights), float(near.distances[-1])
@@ -183,25 +182,23 @@ class Run:
         is weighted by prior / g at the place that it was moved to.
         """
         near, rng = state.pool.nearest(count), self.source.rng
-        targets, log_ratio = state.network.transport(
-            rng, state.reference, near.summaries, self.targets.gather(rng, near)
-        )
+        targets = state.transport.move(near.summaries, self.targets.gather(rng, near))
         near = self.targets.scatter(near, targets)
         log_prior = self.source.decode(near.points)[1].astype(float)
-        usable = np.isfinite(log_prior) & np.isfinite(log_ratio)
+        usable = np.isfinite(log_prior)
         if not usable.any():
             raise SamplingError(
                 "The observation is so far from all simulations that no draw could be moved to it. "
                 "See jaxabc.checks.prior_predictive."
             )
-        near, log_ratio, log_prior = take((near, log_ratio, log_prior), usable)
+        near, log_prior = take((near, log_prior), usable)
         terms = [
             math.log(past.drawn)
             + (log_prior if past.proposal is None else past.proposal.log_prob(near.points))
             for past in state.rounds
             if past.drawn
         ]
-        return near, log_ratio + log_prior - np.logaddexp.reduce(terms, axis=0)
+        return near, log_prior - np.logaddexp.reduce(terms, axis=0)
 
 
 def _family(size: int) -> Family:

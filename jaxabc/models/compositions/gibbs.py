@@ -10,6 +10,7 @@ from jax.scipy.special import ndtr, ndtri
 
 from jaxabc.core import counts, random
 from jaxabc.core.checks import check_count
+from jaxabc.core.convergence import diagnose
 from jaxabc.core.distances import Distance
 from jaxabc.core.keys import check_key
 from jaxabc.core.mixtures import cholesky, invert_lower, times
@@ -153,7 +154,7 @@ def _as_posterior(model: Model, chains: Params, observed: jax.Array) -> Posterio
     total = num_chains * length
     diagnostics = {}
     for name, draws in chains.items():
-        diagnostics[f"r_hat/{name}"], diagnostics[f"ess/{name}"] = _diagnose(draws)
+        diagnostics[f"r_hat/{name}"], diagnostics[f"ess/{name}"] = diagnose(draws)
     worst = jnp.concatenate([diagnostics[f"r_hat/{name}"] for name in chains]).max()
     if not is_traced(worst) and not worst < 1.1:
         warn(f"The Gibbs chains have not mixed (R-hat {worst:.2f}); raise burn_in and thin.")
