@@ -3,7 +3,9 @@
 import dataclasses
 import functools
 import math
+import os
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -11,6 +13,7 @@ import numpy as np
 
 from jaxabc.core.pytrees import float_dtype
 from jaxabc.engine.resources import cpu_cores
+from jaxabc.engine.rewriting import for_cpu
 
 _CPU_OPTIONS: dict[str, Any] = {
     # LLVM stops at 256-bit vectors unless told; narrower processors are unaffected.
@@ -34,16 +37,38 @@ class Bound:
         return self.function(self.setup, *args)
 
 
-def compiled(function: Callable[..., Any], args: Any, sharding: Any, *, is_hot: bool) -> Any:
-    """`function`, compiled for arguments shaped like `args` and placed by `sharding`.
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """The shapes of a program's results, known at once, and the program, compiled by a thread."""
+
+    shapes: Any
+    executable: Future[Any]
+
+    def zeros(self) -> Any:
+        """Stand-ins for its results."""
+        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self.shapes)
+
+
+def threads(purpose: str, count: int) -> ThreadPoolExecutor:
+    """A lasting pool of threads. Each process has its own, since they do not survive a fork."""
+    return _threads(os.getpid(), purpose, count)
+
+
+@functools.cache
+def _threads(process: int, purpose: str, count: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(count, thread_name_prefix=f"jaxabc-{purpose}")
+
+
+def program(function: Callable[..., Any], args: Any, sharding: Any, *, is_hot: bool) -> Program:
+    """`function`, for arguments shaped like `args` and placed by `sharding`.
 
     A program that `is_hot` is compiled to run fast; any other, to be ready soon.
     """
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple((np.shape(leaf), _dtype(leaf)) for leaf in leaves)
-    settings = (float_dtype(), jax.config.jax_default_prng_impl)  # type: ignore[attr-defined]
-    quick = not is_hot and sum(math.prod(shape) for shape, _ in shapes) <= _MOST_QUICK_ELEMENTS
-    return _compile(function, structure, shapes, sharding, quick, settings)
+    config: Any = jax.config
+    settings = (float_dtype(), config.jax_default_prng_impl, config.jax_threefry_partitionable)
+    return _program(function, structure, shapes, sharding, is_hot, settings)
 
 
 def _dtype(leaf: Any) -> Any:
@@ -51,24 +76,31 @@ def _dtype(leaf: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=256)
-def _compile(
-    function: Any, structure: Any, shapes: Any, sharding: Any, quick: bool, settings: Any
-) -> Any:
+def _program(
+    function: Any, structure: Any, shapes: Any, sharding: Any, is_hot: bool, settings: Any
+) -> Program:
     def abstract(shape: Any, dtype: Any) -> jax.ShapeDtypeStruct:
         dtype = jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
         return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
 
+    on_cpu = next(iter(sharding.device_set)).platform == "cpu"
+    quick = not is_hot and sum(math.prod(shape) for shape, _ in shapes) <= _MOST_QUICK_ELEMENTS
+    options = (_CPU_OPTIONS | (_QUICK_OPTIONS if quick else {})) if on_cpu else {}
     args = jax.tree.unflatten(structure, [abstract(*shape) for shape in shapes])
-    lowered = jax.jit(function).lower(*args)
-    if next(iter(sharding.device_set)).platform != "cpu":
-        return lowered.compile()
-    while True:
-        options = _CPU_OPTIONS | (_QUICK_OPTIONS if quick else {})
-        try:
-            return lowered.compile(compiler_options=options)
-        except jax.errors.JaxRuntimeError as error:
-            unknown = [name for name in options if f"compile option: '{name}'" in str(error)]
-            if not unknown:
-                raise
-            for known in (_CPU_OPTIONS, _QUICK_OPTIONS):  # This version of XLA does not have it.
-                known.pop(unknown[0], None)
+    lowered = jax.jit(for_cpu(function) if on_cpu and is_hot else function).lower(*args)
+    compiling = threads("compile", min(cpu_cores(), 4))
+    wide = float_dtype() == np.float64
+    return Program(lowered.out_info, compiling.submit(_compile, lowered, options, wide))
+
+
+def _compile(lowered: Any, options: dict[str, Any], wide: bool) -> Any:
+    try:
+        with jax.enable_x64(wide):  # The setting belongs to each thread.
+            return lowered.compile(compiler_options=options or None)
+    except jax.errors.JaxRuntimeError as error:
+        unknown = [name for name in options if f"compile option: '{name}'" in str(error)]
+        if not unknown:
+            raise
+    for known in (options, _CPU_OPTIONS, _QUICK_OPTIONS):  # This version of XLA does not have it.
+        known.pop(unknown[0], None)
+    return _compile(lowered, options, wide)

@@ -100,6 +100,23 @@ class Engine:
         self._stopped: Status | None = None
         self._rates: dict[Any, tuple[int, float]] = {}
 
+    @property
+    def knows_values(self) -> bool:
+        """Whether arrays hold real values, so that a step may take a short cut on seeing them."""
+        return not (self.traced or self.workers.rehearsing)
+
+    def run(self, work: Callable[..., Any], *args: Any) -> Any:
+        """`work(*args)`. It first goes through it on zeros, taking one step of each loop, so
+        that all its programs compile side by side."""
+        if not self.traced:
+            self.workers.rehearsing = True
+            try:
+                with np.errstate(all="ignore"):
+                    work(*args)
+            finally:
+                self.workers.rehearsing = False
+        return work(*args)
+
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
         """`function(*args)`, compiled. The function must be hashable; see `programs.Bound`."""
         return self.workers.call(function, *args)
@@ -108,7 +125,8 @@ class Engine:
         """`lax.cond`, or Python's `if`."""
         if self.traced:
             return jax.lax.cond(condition, if_true, if_false, state)
-        return if_true(state) if np.asarray(condition) else if_false(state)
+        taken = self.workers.rehearsing or np.asarray(condition)
+        return if_true(state) if taken else if_false(state)
 
     def map(self, function: Task, shared: Any, lanes: Any, *, block: int | None = None) -> Any:
         """`vmap(function, (None, 0))(shared, lanes)`, in blocks of at most `block` lanes."""
@@ -145,7 +163,7 @@ class Engine:
         The limit starts at `first` units, and follows the speed measured under `name`. It must not
         affect a sampler's final result.
         """
-        if self.traced:
+        if not self.knows_values:
             return work(np.int32(counts.LARGEST_STEP))[0]
         most, rate = self._rates.get(name, (first, math.inf))
         seconds = min(_STEP_SECONDS, max(self._time_left(), 0.01))
@@ -176,6 +194,8 @@ class Engine:
         """
         if self.traced:
             return jax.lax.while_loop(_is_running, step, jax.tree.map(jnp.asarray, state))
+        if self.workers.rehearsing:
+            return step(state)
         self._stage += 1
         if self._stopped is not None:
             return _with_status(state, self._stopped)

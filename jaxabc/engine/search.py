@@ -91,7 +91,7 @@ def advance(
         found = engine.workers.spread(task, (key, shared, search.cursor, threshold), parts)
         return engine.call(_merge, search, found, count), count
 
-    if not engine.traced and not search.remaining():
+    if engine.knows_values and not search.remaining():
         return search
     return engine.paced(task, workers * engine.batch_size, work)
 

@@ -1,11 +1,8 @@
 """Where compiled work runs: inline while tracing, on a thread a CPU core, or on a device mesh."""
 
 import dataclasses
-import functools
-import os
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -16,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceShardin
 from jaxabc.core.checks import check_count
 from jaxabc.core.keys import is_typed
 from jaxabc.core.pytrees import float_dtype, take
-from jaxabc.engine.programs import compiled
+from jaxabc.engine.programs import program, threads
 from jaxabc.engine.resources import cpu_cores
 
 Task = Callable[[Any, Any], Any]
@@ -48,7 +45,8 @@ class Workers:
     Attributes:
         count: How many parts run at once.
         device: The local device for work that is not spread.
-        compile_seconds: The time spent compiling so far.
+        compile_seconds: The time spent waiting for the compiler so far.
+        rehearsing: While set, work gives zeros, and its programs compile in the background.
     """
 
     def __init__(self, devices: Any, *, traced: bool) -> None:
@@ -62,14 +60,14 @@ class Workers:
         self.mesh = Mesh(np.array(chosen), ("workers",)) if spread else None
         self.threaded = self.device.platform == "cpu" and not (traced or spread)
         self.count = len(chosen) if spread else cpu_cores() if self.threaded else 1
-        self.compile_seconds = 0.0
+        self.compile_seconds, self.rehearsing = 0.0, False
         self._sharding = SingleDeviceSharding(self.device)
 
     def call(self, function: Callable[..., Any], *args: Any, is_hot: bool = False) -> Any:
         """`function(*args)`, compiled, on one device."""
         if self.traced:
             return function(*jax.tree.map(jnp.asarray, args))
-        return self._program(function, args, self._sharding, is_hot)(*self._here(args))
+        return self._ready(function, args, self._sharding, is_hot)(*self._here(args))
 
     def spread(self, task: Task, shared: Any, parts: Any) -> Any:
         """`task(shared, part)` for each row of `parts`, stacked. Threads take any number of rows;
@@ -80,14 +78,14 @@ class Workers:
             return self.call(_Alone(task), shared, parts, is_hot=True)
         parts, shared = jax.tree.map(np.asarray, parts), self._here(shared)
         rows = [take(parts, i) for i in range(len(jax.tree.leaves(parts)[0]))]
-        program = self._program(task, (shared, rows[0]), self._sharding)
+        ready = self._ready(task, (shared, rows[0]), self._sharding)
         wide = float_dtype() == np.float64
 
         def run(part: Any) -> Any:
             with jax.enable_x64(wide):  # The setting belongs to each thread.
-                return jax.tree.map(np.asarray, program(shared, part))
+                return jax.tree.map(np.asarray, ready(shared, part))
 
-        results = list(_threads(os.getpid(), self.count).map(run, rows))
+        results = list(threads("work", self.count).map(run, rows))
         return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
     def agree(self, value: float) -> float:
@@ -97,13 +95,12 @@ class Workers:
         own = np.full(self.count, value, np.float32)
         return float(self._on_mesh(_own_part, (), own).max())
 
-    def _program(
-        self, function: Callable[..., Any], args: Any, sharding: Any, is_hot: bool = True
-    ) -> Any:
+    def _ready(self, function: Any, args: Any, sharding: Any, is_hot: bool = True) -> Any:
         started = time.monotonic()
-        program = compiled(function, args, sharding, is_hot=is_hot)
+        found = program(function, args, sharding, is_hot=is_hot)
+        ready = (lambda *_: found.zeros()) if self.rehearsing else found.executable.result()
         self.compile_seconds += time.monotonic() - started
-        return program
+        return ready
 
     def _here(self, tree: Any) -> Any:
         def move(leaf: Any) -> Any:
@@ -119,14 +116,10 @@ class Workers:
             return sharded(shared, parts)
         everywhere = NamedSharding(self.mesh, PartitionSpec())
         args = jax.tree.map(lambda leaf: _replicate(leaf, everywhere), (shared, parts))
-        results = self._program(sharded, args, everywhere)(*args)
+        results = self._ready(sharded, args, everywhere)(*args)
+        if self.rehearsing:
+            return results
         return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), results)
-
-
-@functools.cache
-def _threads(process: int, count: int) -> ThreadPoolExecutor:
-    """One pool for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(count, thread_name_prefix="jaxabc")
 
 
 def _own_part(shared: Any, part: Any) -> Any:

@@ -88,9 +88,10 @@ def importance_sampling(
     engine = options.engine("importance sampling", problem, settings, rows=places)
     fitted, point_shape = _proposal(engine, problem, proposal, around)
     packing = problem.packing(point_shape)
-    search = Search.empty(packing, places).replace(stop=problem.budget)
     cut = sieve.Cut.first(epsilon, problem.distance)
-    population, search, status = run(engine, problem, packing, fitted, cut, search)
+    state = _State(Search.empty(packing, places), np.int32(Status.RUNNING))
+    population, state = engine.run(_run, engine, problem, packing, fitted, cut, state)
+    search, status = state.search, state.status
     posterior = population.posterior(
         problem,
         "importance sampling",
@@ -115,9 +116,7 @@ def _proposal(engine: Engine, problem: Problem, proposal: Any, around: Populatio
         return proposals.FixedProposal(fallback, Space(model), source), None
     proposals.check_names(around.params, model)
     count = len(around.log_weights)
-    proposer = proposals.make_proposer(
-        "local", model, num_components=None, num_samples=count, scheme="systematic"
-    )
+    proposer = proposals.make_proposer("local", model, num_samples=count)
     fitted = engine.call(
         Bound(fit, proposer), problem.key, np.int32(0), around.params, around.log_weights
     )
@@ -182,20 +181,13 @@ class _State(Struct):
     status: Any
 
 
-def run(
-    engine: Engine,
-    problem: Problem,
-    packing: Packing,
-    proposal: Any,
-    cut: sieve.Cut,
-    search: Search,
-) -> tuple[Population, Search, Any]:
-    """Run an empty `search` to its stop, and weigh what it accepts."""
-    start, stop = search.cursor, search.stop
+def _run(
+    engine: Engine, problem: Problem, packing: Packing, proposal: Any, cut: sieve.Cut, state: _State
+) -> tuple[Population, _State]:
     shared = (problem, cut, proposal, np.asarray(False))
 
     def step(state: _State) -> _State:
-        search = state.search.replace(stop=stop)
+        search = state.search.replace(stop=problem.budget)
         search = advance(engine, draw, packing, problem.key, shared, search)
         where = jnp.where if engine.traced else np.where
         status = where(search.remaining() > 0, np.int32(Status.RUNNING), np.int32(Status.SUCCESS))
@@ -203,17 +195,14 @@ def run(
 
     def describe(state: _State) -> tuple[float, str]:
         made = counts.to_number(state.search.cursor)
-        return made / counts.to_number(stop), f"{made:,} simulations"
+        return made / counts.to_number(problem.budget), f"{made:,} simulations"
 
-    state = engine.drive(step, _State(search, np.int32(Status.RUNNING)), describe)
-    population = engine.call(Bound(_accepted, packing), proposal, cut, state.search, start)
-    return population, state.search, state.status
+    state = engine.drive(step, state, describe)
+    return engine.call(Bound(_accepted, packing), proposal, cut, state.search), state
 
 
-def _accepted(
-    packing: Packing, proposal: Any, cut: sieve.Cut, search: Search, start: Any
-) -> Population:
+def _accepted(packing: Packing, proposal: Any, cut: sieve.Cut, search: Search) -> Population:
     rows = packing.unpack(search.rows)
     kept = (search.scores <= cut.epsilon) & (search.scores < jnp.inf)
-    made = counts.to_float(counts.subtract(search.cursor, start))
-    return weigh(rows, proposal.log_ratio(rows.params, rows.point), kept, search, cut, made)
+    log_ratios = proposal.log_ratio(rows.params, rows.point)
+    return weigh(rows, log_ratios, kept, search, cut, counts.to_float(search.cursor))

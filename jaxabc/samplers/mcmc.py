@@ -8,7 +8,6 @@ Choose it for a model with augmented state, or to use an estimate of the likelih
 simulator `smc` needs fewer simulations.
 """
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -25,27 +24,17 @@ from jaxabc.core.posterior import Posterior
 from jaxabc.core.priors import as_prior
 from jaxabc.core.pytrees import float_dtype
 from jaxabc.core.sampling import sample_distribution
-from jaxabc.core.space import Space
 from jaxabc.core.status import SamplingError, Status, warn
-from jaxabc.engine.programs import Bound
 from jaxabc.engine.runner import Engine
-from jaxabc.engine.search import Search
 from jaxabc.samplers import (
-    importance,
     mcmc_chains,
-    proposals,
     reporting,
-    sieve,
-    smc_moves,
-    smc_population,
 )
 from jaxabc.samplers.likelihoods import LIKELIHOODS, Likelihood
-from jaxabc.samplers.populations import Population
-from jaxabc.samplers.problem import Problem, RunOptions, make_problem, resolve_budget, scalar
-from jaxabc.samplers.smc import QUANTILES, make_kernel, make_schedule, proposal_name
+from jaxabc.samplers.mcmc_starts import Start
+from jaxabc.samplers.problem import Problem, RunOptions, make_problem, resolve_budget
+from jaxabc.samplers.smc import make_kernel, proposal_name
 
-_FEWEST_STARTING_PARTICLES = 500
-_EVIDENCE_SHARE = 0.1
 _LARGEST_R_HAT = 1.1
 
 
@@ -134,7 +123,7 @@ def mcmc(
     inputs = mcmc_chains.Inputs(
         problem, thinning, warming, tolerance_prior, moves, count, num_samples
     )
-    stages = _Stages.of(inputs, budget, has_target)
+    stages = Start.plan(inputs, budget, has_target)
     settings = {
         "num_samples or num_chains": [num_samples, count],
         "epsilon": [np.asarray(x) for x in jax.tree.leaves(epsilon)] if checkpoint else None,
@@ -148,7 +137,7 @@ def mcmc(
     engine = options.engine("mcmc", problem, settings, rows=rows, more=epsilon)
     if tolerance_prior is not None:
         epsilon = engine.call(_median, key, tolerance_prior)
-    return _run(engine, inputs, stages, epsilon)
+    return engine.run(_run, engine, inputs, stages, epsilon)
 
 
 def _default_chains(num_samples: int) -> int:
@@ -194,143 +183,34 @@ def _median(key: Any, prior: Any) -> jax.Array:
     return jnp.sort(draws)[50].astype(float_dtype())
 
 
-@dataclasses.dataclass(frozen=True)
-class _Stages:
-    """How a run is shared out: the starting particles, and the index at which each stage ends."""
-
-    by_moves: bool
-    particles: int
-    start: int
-    chains: int
-
-    @classmethod
-    def of(cls, inputs: mcmc_chains.Inputs, budget: int, has_target: bool) -> "_Stages":
-        kernel, draws = inputs.kernel, inputs.length * inputs.num_chains
-        by_moves = kernel.augmented or not kernel.likelihood.has_tolerance
-        replicates = kernel.likelihood.replicates
-        needed = max(3 * draws * replicates, 100 * replicates)
-        if budget < needed:
-            raise ValueError(
-                f"max_simulations ({budget:,}) is too few for {inputs.num_samples:,} draws: mcmc "
-                f"needs at least {needed:,}. Raise it, or lower num_samples."
-            )
-        cost = replicates if by_moves else 1
-        particles = max(_FEWEST_STARTING_PARTICLES, inputs.num_chains)
-        particles = min(particles, max(budget // (200 * cost if by_moves else 20), 20))
-        start = budget // 2
-        if not has_target:  # The start's budget sets the tolerance: one that the chains can afford.
-            share = particles / (6 * max(Space(inputs.problem.model).size, 1) * draws)
-            start = int(min(max(budget * (0.2 if by_moves else share), 10 * particles), start))
-        has_evidence = not by_moves and inputs.tolerance_prior is None
-        return cls(by_moves, particles, start, int(budget * (1 - _EVIDENCE_SHARE * has_evidence)))
-
-
-def _run(engine: Engine, inputs: mcmc_chains.Inputs, stages: _Stages, epsilon: Any) -> Posterior:
-    problem, kernel = inputs.problem, inputs.kernel
-    early = problem.spent_at(counts.from_int(stages.start))
-    inputs = inputs.replace(problem=problem.spent_at(counts.from_int(stages.chains)))
-    start: Any
-    if stages.by_moves:
-        schedule = make_schedule(
-            epsilon if kernel.likelihood.has_tolerance else 0, "quantile", QUANTILES["moves"]
-        )
-        moving = smc_moves.Inputs(early, schedule, np.int32(0), kernel, "systematic")
-        start = smc_moves.run(engine, moving, stages.particles)
-        tallied = start.chains
-        target = tallied.level.epsilon if epsilon is None else epsilon
-        state = engine.call(mcmc_chains.from_chains, inputs, tallied, target)
-    else:
-        proposer = proposals.make_proposer(
-            "local",
-            problem.model,
-            num_components=None,
-            num_samples=stages.particles,
-            scheme="systematic",
-        )
-        seeking = smc_population.Inputs(
-            early, make_schedule(epsilon, "quantile", QUANTILES["population"]), proposer
-        )
-        start = smc_population.run(
-            engine, seeking, smc_population.initial_state(seeking, stages.particles)
-        )
-        tallied = start.search
-        target = start.population.epsilon if epsilon is None else epsilon
-        totals = (tallied.cursor, tallied.invalid)
-        state = engine.call(mcmc_chains.from_population, inputs, start.population, target, *totals)
-    if not engine.traced and int(state.status) != Status.RUNNING:
-        return _could_not_start(problem, start, tallied, target)
-
+def _run(engine: Engine, inputs: mcmc_chains.Inputs, plan: Start, epsilon: Any) -> Posterior:
+    problem = inputs.problem
+    inputs = inputs.replace(problem=problem.spent_at(counts.from_int(plan.chains_stop)))
+    start, state = plan.run(engine, inputs, epsilon)
+    if engine.knows_values and int(state.status) != Status.RUNNING:
+        return _could_not_start(problem, start, state.chains)
     state = mcmc_chains.run(engine, inputs, state)
-    cut_short = not engine.traced and int(state.status) != Status.SUCCESS
-    if cut_short:
+    if engine.knows_values and int(state.status) != Status.SUCCESS:
         inputs, state = mcmc_chains.as_far_as_run(inputs, state)
-    population, diagnostics = engine.call(mcmc_chains.collect, inputs, state)
-    tallied, status, evidence = state.chains, state.status, None
-    if stages.by_moves:
-        evidence = start.population
-    elif inputs.tolerance_prior is None and not cut_short:
-        evidence, tallied = _evidence(
-            engine, problem, seeking, start.population, population, tallied
-        )
+    draws, diagnostics = engine.call(mcmc_chains.collect, inputs, state)
+    tallied = state.chains
+    if inputs.tolerance_prior is None:
+        draws, tallied = plan.add_evidence(engine, problem, start, draws, tallied)
     xp: Any = jnp if engine.traced else np
-    if evidence is not None and inputs.tolerance_prior is None:
-        known = xp.asarray(evidence.ess) > 0
-        if stages.by_moves:
-            known &= xp.asarray(start.status) == Status.SUCCESS
-            known &= xp.asarray(start.chains.level.tie_weight) == 1
-        population = population.replace(
-            log_evidence=xp.where(known, evidence.log_evidence, scalar(np.nan)),
-            log_evidence_se=xp.where(known, evidence.log_evidence_se, scalar(np.nan)),
-        )
-    short = (
-        xp.asarray(state.is_short) & (epsilon is not None) & (xp.asarray(status) == Status.SUCCESS)
-    )
-    status = xp.where(short, np.int32(Status.MAX_SIMULATIONS), status)
-    posterior = population.posterior(
+    status = xp.asarray(state.status)
+    is_short = xp.asarray(state.is_short) & (epsilon is not None) & (status == Status.SUCCESS)
+    status = xp.where(is_short, np.int32(Status.MAX_SIMULATIONS), status)
+    posterior = draws.posterior(
         problem, "mcmc", simulations=tallied.cursor, invalid=tallied.invalid, status=status
     )
-    records = [
-        n for n in (*problem.model.record_names, "epsilon") if n in population.scored.records
-    ]
-    info = posterior.info.replace(num_chains=inputs.num_chains, record_names=tuple(records))
+    written = dict.fromkeys((*problem.model.record_names, "epsilon"))
+    names = tuple(name for name in written if name in draws.scored.records)
+    info = posterior.info.replace(num_chains=inputs.num_chains, record_names=names)
     posterior = posterior.replace(diagnostics=diagnostics, info=info)
-    return posterior if engine.traced else _report(posterior)
+    return _report(posterior) if engine.knows_values else posterior
 
 
-def _evidence(
-    engine: Engine,
-    problem: Problem,
-    seeking: Any,
-    start: Population,
-    draws: Population,
-    chains: Any,
-) -> tuple[Population, Search]:
-    """Algorithm 8. It has the shapes of the starting run, and so reuses its compiled simulator."""
-    generation = np.int32(len(seeking.schedule.listed))
-    fitted = engine.call(
-        Bound(importance.fit, seeking.proposer),
-        problem.key,
-        generation,
-        draws.params,
-        draws.log_weights,
-    )
-    size = len(start.log_weights)
-    stop = engine.call(
-        _evidence_stop, chains.cursor, problem.budget, start.acceptance_rate, np.int32(size)
-    )
-    search = Search.empty(seeking.packing, size, chains.cursor).replace(
-        stop=stop, invalid=chains.invalid
-    )
-    cut = sieve.Cut(draws.epsilon, draws.distance, np.asarray(False))
-    return importance.run(engine, problem, seeking.packing, fitted, cut, search)[:2]
-
-
-def _evidence_stop(cursor: Any, budget: Any, rate: Any, size: Any) -> jax.Array:
-    wanted = jnp.fmin(2 * size / rate, counts.to_float(budget) * _EVIDENCE_SHARE)
-    return counts.minimum(counts.add(cursor, counts.from_float(wanted)), budget)
-
-
-def _could_not_start(problem: Problem, start: Any, tallied: Any, epsilon: Any) -> Posterior:
+def _could_not_start(problem: Problem, start: Any, tallied: Any) -> Posterior:
     """Raise; but after Ctrl-C, give the population that the search for a start had reached."""
     population, status = start.population, Status(int(start.status))
     if status == Status.INTERRUPTED and float(population.ess):
@@ -342,7 +222,7 @@ def _could_not_start(problem: Problem, start: Any, tallied: Any, epsilon: Any) -
     reporting.check_anything_valid(problem, status, tallied.cursor, tallied.invalid)
     distances = np.asarray(population.scored.distance)[np.asarray(population.log_weights) > -np.inf]
     error = reporting.nothing_accepted(
-        status, tallied.cursor, epsilon, distances.min(initial=np.inf)
+        status, tallied.cursor, tallied.level.epsilon, distances.min(initial=np.inf)
     )
     raise (
         SamplingError(f"The chains could not start. {error}")

@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.core import counts
+from jaxabc.core.checks import check_choice, check_count, check_epsilon, check_fraction
 from jaxabc.core.distances import Distance
 from jaxabc.core.posterior import Info, Posterior
 from jaxabc.core.priors import Params
-from jaxabc.core.pytrees import Struct, float_dtype, static
+from jaxabc.core.pytrees import Struct, float_dtype, is_traced, static
 from jaxabc.samplers.problem import Problem, Scored, scalar
 
 SCHEDULES = ("quantile", "ess")
+_QUANTILES = {"population": 0.25, "moves": 0.3}
 _HISTORY = ("epsilon", "num_simulations", "acceptance_rate", "ess", "log_evidence")
 
 
@@ -177,3 +179,30 @@ class Schedule(Struct):
         within = jnp.max(jnp.where(reach <= self.target, share, 0))
         epsilon = jnp.where(within >= self.quantile / 2, self.target, epsilon)
         return jnp.maximum(epsilon, self.target), reach[min(fewest, len(reach)) - 1]
+
+
+def make_schedule(
+    epsilon: Any,
+    *,
+    method: str,
+    schedule: str = "quantile",
+    quantile: float | None = None,
+    min_acceptance: float = 0.0,
+    max_generations: int = 200,
+) -> Schedule:
+    """Check the options that bring the tolerance down."""
+    by_ess = check_choice("schedule", schedule, SCHEDULES) == "ess"
+    listed: Any = np.full(check_count("max_generations", max_generations), np.nan, float_dtype())
+    if isinstance(epsilon, list | tuple) or np.ndim(epsilon):
+        xp: Any = jnp if is_traced(epsilon) else np
+        given = [check_epsilon(value) for value in epsilon]
+        if not given or (xp is np and np.any(np.array(given[1:]) > np.array(given[:-1]))):
+            raise ValueError(f"A list of tolerances must be decreasing; got epsilon={epsilon}.")
+        listed, target = xp.concatenate([xp.stack(given), listed[len(given) :]]), given[-1]
+    else:
+        target = scalar(0) if epsilon is None else check_epsilon(epsilon)
+    quantile = check_fraction("quantile", _QUANTILES[method] if quantile is None else quantile)
+    floor = check_fraction("min_acceptance", min_acceptance, allow_zero=True)
+    return Schedule(
+        listed, target, np.asarray(epsilon is not None), scalar(quantile), scalar(floor), by_ess
+    )

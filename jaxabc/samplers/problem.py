@@ -88,7 +88,8 @@ class Problem(Struct):
     def simulate(self, key: Any, params: Params, distance: Distance) -> Scored:
         """Simulate at `params`, and score the result."""
         rows = simulate_one(self.model, key, params)
-        return self.score(key, rows.summaries, rows.records, distance)
+        # Without the barrier XLA simulates twice: for the distance, and for the row that is kept.
+        return self.score(key, jax.lax.optimization_barrier(rows.summaries), rows.records, distance)
 
     def spent_at(self, cursor: counts.Count) -> "Problem":
         """The same problem with no budget beyond `cursor`: a step then winds the run up."""

@@ -45,7 +45,12 @@ class Proposer(Protocol):
 
 
 def make_proposer(
-    proposal: Any, model: Model, *, num_components: int | None, num_samples: int, scheme: str
+    proposal: Any,
+    model: Model,
+    *,
+    num_samples: int,
+    num_components: int | None = None,
+    scheme: str = "systematic",
 ) -> Proposer:
     """The proposer for a sampler's `proposal=`: a name, a function, or a proposer."""
     if num_components is None:

@@ -16,6 +16,7 @@ from jaxabc.core.model import Model
 from jaxabc.core.posterior import Info, Posterior
 from jaxabc.core.pytrees import Struct, static, take
 from jaxabc.core.status import Status
+from jaxabc.engine.runner import Engine
 from jaxabc.engine.search import Search, advance
 from jaxabc.engine.simulation import sample_prior
 from jaxabc.samplers import reporting, sieve
@@ -91,30 +92,9 @@ def rejection(
     settings = {"num_samples": num_samples, "epsilon": (epsilon, inputs.has_epsilon)}
     options = RunOptions(max_seconds, batch_size, devices, checkpoint, progress)
     engine = options.engine("rejection", problem, settings, rows=places)
-    packing = problem.packing()
-
-    def step(state: _State) -> _State:
-        state = engine.call(_plan, inputs, state)
-        shared = (problem, state.cut)
-        return state.replace(search=advance(engine, _draw, packing, key, shared, state.search))
-
-    def describe(state: _State) -> tuple[float, str]:
-        made = counts.to_number(state.search.cursor)
-        if not has_epsilon:
-            return made / budget, f"{made:,} simulations"
-        accepted = int(np.sum(np.asarray(state.search.scores) <= epsilon))
-        return max(made / budget, accepted / num_samples), f"{accepted:,} of {made:,} accepted"
-
     cut = sieve.Cut.first(epsilon, problem.distance)
-    state = _State(Search.empty(packing, places), cut, np.int32(Status.RUNNING))
-    state = engine.drive(step, state, describe)
-    if not engine.traced:
-        search = state.search
-        reporting.check_anything_valid(problem, state.status, search.cursor, search.invalid)
-        if np.asarray(state.cut.piloting):  # The clock or Ctrl-C cut the pilot short.
-            spent = inputs.replace(problem=problem.spent_at(search.cursor))
-            state = engine.call(_plan, spent, state).replace(status=state.status)
-    posterior = engine.call(_result, inputs, state)
+    state = _State(Search.empty(problem.packing(), places), cut, np.int32(Status.RUNNING))
+    state, posterior = engine.run(_run, engine, inputs, state)
     return posterior if engine.traced else _report(inputs, state, posterior)
 
 
@@ -128,6 +108,34 @@ class _State(Struct):
     search: Search
     cut: sieve.Cut
     status: Any
+
+
+def _run(engine: Engine, inputs: _Inputs, state: _State) -> tuple[_State, Posterior]:
+    problem, packing = inputs.problem, inputs.problem.packing()
+
+    def step(state: _State) -> _State:
+        state = engine.call(_plan, inputs, state)
+        shared = (problem, state.cut)
+        return state.replace(
+            search=advance(engine, _draw, packing, problem.key, shared, state.search)
+        )
+
+    def describe(state: _State) -> tuple[float, str]:
+        made = counts.to_number(state.search.cursor)
+        spent = made / counts.to_number(problem.budget)
+        if not inputs.has_epsilon:
+            return spent, f"{made:,} simulations"
+        accepted = int(np.sum(np.asarray(state.search.scores) <= np.asarray(state.cut.epsilon)))
+        return max(spent, accepted / inputs.num_samples), f"{accepted:,} of {made:,} accepted"
+
+    state = engine.drive(step, state, describe)
+    if engine.knows_values:
+        search = state.search
+        reporting.check_anything_valid(problem, state.status, search.cursor, search.invalid)
+        if np.asarray(state.cut.piloting):  # The clock or Ctrl-C cut the pilot short.
+            spent = inputs.replace(problem=problem.spent_at(search.cursor))
+            state = engine.call(_plan, spent, state).replace(status=state.status)
+    return state, engine.call(_result, inputs, state)
 
 
 def _draw(shared: Any, key: Any) -> tuple[Row, Any]:

@@ -7,25 +7,22 @@ parameters.
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.core import counts
-from jaxabc.core.checks import check_choice, check_count, check_epsilon, check_fraction
+from jaxabc.core.checks import check_choice, check_count
 from jaxabc.core.model import Model
 from jaxabc.core.posterior import Posterior
-from jaxabc.core.pytrees import float_dtype, is_traced
 from jaxabc.core.status import Status
 from jaxabc.core.weights import SCHEMES
 from jaxabc.engine.runner import Engine
 from jaxabc.samplers import proposals, reporting, smc_moves, smc_population
 from jaxabc.samplers.chains import Kernel
 from jaxabc.samplers.likelihoods import Likelihood
-from jaxabc.samplers.populations import SCHEDULES, Population, Schedule
-from jaxabc.samplers.problem import Problem, RunOptions, make_problem, resolve_budget, scalar
+from jaxabc.samplers.populations import Population, Schedule, make_schedule
+from jaxabc.samplers.problem import Problem, RunOptions, make_problem, resolve_budget
 
 METHODS = ("population", "moves")
-QUANTILES = {"population": 0.25, "moves": 0.3}
 RECORD_SLOTS = 16
 
 
@@ -111,8 +108,14 @@ def smc(
     _check_belongs(
         method, "moves", replicates=None if replicates == 1 else replicates, num_moves=num_moves
     )
-    quantile = QUANTILES[method] if quantile is None else quantile
-    plan = make_schedule(epsilon, schedule, quantile, min_acceptance, max_generations)
+    plan = make_schedule(
+        epsilon,
+        method=method,
+        schedule=schedule,
+        quantile=quantile,
+        min_acceptance=min_acceptance,
+        max_generations=max_generations,
+    )
     replicates = check_count("replicates", replicates)
     if budget < size * replicates:
         raise ValueError(
@@ -121,7 +124,7 @@ def smc(
         )
     settings = {
         "num_samples": size,
-        "schedule": [schedule, float(quantile), max_generations],
+        "schedule": [schedule, round(float(plan.quantile), 6), max_generations],
         "scheme": scheme,
         "proposal": [proposal_name(proposal), num_components],
         "replicates or num_moves": [replicates, num_moves],
@@ -141,14 +144,14 @@ def smc(
         )
         inputs = smc_population.Inputs(problem, plan, proposer)
         first = None if start is None else _starting_population(engine, problem, start, size)
-        state = smc_population.run(
-            engine, inputs, smc_population.initial_state(inputs, size, first)
-        )
+        state = smc_population.initial_state(inputs, size, first)
+        state = engine.run(smc_population.run, engine, inputs, state)
         tallied = state.search
     else:
         steps = np.int32(0 if num_moves is None else check_count("num_moves", num_moves))
         moves = make_kernel(model, Likelihood("kernel", replicates), proposal, records=False)
-        state = smc_moves.run(engine, smc_moves.Inputs(problem, plan, steps, moves, scheme), size)
+        moving = smc_moves.Inputs(problem, plan, steps, moves, scheme)
+        state = engine.run(smc_moves.run, engine, moving, size)
         tallied = state.chains
     posterior = state.population.posterior(
         problem,
@@ -170,31 +173,6 @@ def _check_belongs(method: str, owner: str, **options: Any) -> None:
     for name, value in options.items():
         if value is not None and method != owner:
             raise ValueError(f"{name} is an option of method={owner!r}, not of {method!r}.")
-
-
-def make_schedule(
-    epsilon: Any,
-    schedule: str,
-    quantile: float,
-    min_acceptance: float = 0.0,
-    max_generations: int = 200,
-) -> Schedule:
-    """Check the options that bring the tolerance down."""
-    by_ess = check_choice("schedule", schedule, SCHEDULES) == "ess"
-    listed: Any = np.full(check_count("max_generations", max_generations), np.nan, float_dtype())
-    if isinstance(epsilon, list | tuple) or np.ndim(epsilon):
-        xp: Any = jnp if is_traced(epsilon) else np
-        given = [check_epsilon(value) for value in epsilon]
-        if not given or (xp is np and np.any(np.array(given[1:]) > np.array(given[:-1]))):
-            raise ValueError(f"A list of tolerances must be decreasing; got epsilon={epsilon}.")
-        listed, target = xp.concatenate([xp.stack(given), listed[len(given) :]]), given[-1]
-    else:
-        target = scalar(0) if epsilon is None else check_epsilon(epsilon)
-    quantile = check_fraction("quantile", quantile)
-    floor = check_fraction("min_acceptance", min_acceptance, allow_zero=True)
-    return Schedule(
-        listed, target, np.asarray(epsilon is not None), scalar(quantile), scalar(floor), by_ess
-    )
 
 
 def make_kernel(model: Model, likelihood: Likelihood, proposal: Any, *, records: bool) -> Kernel:

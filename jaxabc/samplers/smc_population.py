@@ -25,11 +25,12 @@ from jaxabc.samplers.problem import Problem, scalar
 
 
 class Inputs(Struct):
-    """What a run is given."""
+    """What a run is given. A distance that can learn its scale does so only if `rescales`."""
 
     problem: Problem
     schedule: Schedule
     proposer: proposals.Proposer = static()
+    rescales: Any = np.True_
 
     @property
     def packing(self) -> Packing:
@@ -89,14 +90,17 @@ def initial_state(inputs: Inputs, size: int, start: Population | None = None) ->
 
 def follow_on(problem: Problem, start: Population, template: Population) -> Population:
     """An earlier result as the population before the first, of the size of `template`."""
-    size, distance = len(template.log_weights), problem.distance
+    size, distance = len(template.log_weights), template.distance
     if len(start.log_weights) != size:
         key = key_at(problem.key, Stream.RESAMPLE, counts.from_int(0))
         rows = take((start.params, start.scored), resample(key, start.log_weights, size))
         even = jnp.zeros_like(template.log_weights)
         start = start.replace(params=rows[0], scored=rows[1], log_weights=even)
     if distance.learns:
-        distance = distance.fit(start.scored.summaries, problem.observed)
+        fitted = distance.fit(start.scored.summaries, problem.observed).scale
+        distance = distance.replace(
+            scale=jnp.where(jnp.isnan(distance.scale), fitted, distance.scale)
+        )
     scored = problem.remeasure(start.scored, distance)
     start = start.replace(scored=scored, distance=distance, ess=jnp.minimum(start.ess, size))
     # Its own tolerance may be on another scale. An infinite one also makes sure of a generation.
@@ -122,7 +126,7 @@ def run(engine: Engine, inputs: Inputs, state: State) -> State:
         return made / counts.to_number(problem.budget), text
 
     state = engine.drive(step, state, describe)
-    if not engine.traced and np.asarray(state.is_open) and counts.to_number(state.search.cursor):
+    if engine.knows_values and np.asarray(state.is_open) and counts.to_number(state.search.cursor):
         spent = inputs.replace(problem=problem.spent_at(state.search.cursor))
         state = engine.call(_plan, spent, state).replace(status=state.status)
     return state
@@ -206,7 +210,7 @@ def _open(inputs: Inputs, state: State) -> State:
     log_weights = jnp.where(near, state.population.log_weights, -jnp.inf)
     return state.replace(
         search=state.search.cleared(),
-        cut=sieve.Cut(epsilon, state.cut.distance, jnp.array(state.cut.distance.learns)),
+        cut=sieve.Cut(epsilon, state.cut.distance, inputs.rescales & state.cut.distance.learns),
         proposal=importance.fit(
             inputs.proposer, problem.key, history.length, state.population.params, log_weights
         ),

@@ -1,0 +1,155 @@
+"""Rewrites a traced program for the CPU, changing its speed and not one bit of its results.
+
+On a CPU JAX lowers its default generator to a loop of some fifty small kernels, and XLA ignores
+`optimization_barrier`, computing a value again in every kernel that reads it. Here each use of the
+generator becomes one vectorised kernel, and each barrier a real one. Users' simulators, written
+with plain `jax.random`, run about twice as fast for it.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+
+from jaxabc.core.threefry import threefry
+
+_IMPLEMENTATION = "threefry2x32"
+_VECTOR_LENGTH = 16
+
+
+def for_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, rewritten. It must be applied after any `vmap`."""
+
+    def rewritten(*args: Any) -> Any:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        outputs = core.jaxpr_as_fun(_rewrite(closed, {}))(*jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    rewritten.__name__ = getattr(function, "__name__", type(function).__name__)
+    return rewritten
+
+
+def _rewrite(value: Any, done: dict[int, Any]) -> Any:
+    """A jaxpr, or any parameter of an equation, rewritten; the same object if nothing changed."""
+    if type(value) is tuple:
+        items = tuple(_rewrite(item, done) for item in value)
+        return value if all(a is b for a, b in zip(items, value, strict=True)) else items
+    if isinstance(value, core.Jaxpr):
+        if id(value) not in done:
+            equations = [_rewrite_equation(equation, done) for equation in value.eqns]
+            same = all(a is b for a, b in zip(equations, value.eqns, strict=True))
+            done[id(value)] = value if same else value.replace(eqns=equations)
+        return done[id(value)]
+    if isinstance(value, core.ClosedJaxpr):
+        inner = _rewrite(value.jaxpr, done)
+        return value if inner is value.jaxpr else value.replace(jaxpr=inner)
+    return value
+
+
+def _rewrite_equation(equation: Any, done: dict[int, Any]) -> Any:
+    replacement = _replacement(equation)
+    if replacement is None:
+        params = {name: _rewrite(value, done) for name, value in equation.params.items()}
+        same = all(params[name] is value for name, value in equation.params.items())
+        return equation if same else equation.replace(params=params)
+    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
+    (call,) = jax.make_jaxpr(replacement)(*shapes).jaxpr.eqns
+    pairs = zip((*call.invars, *call.outvars), (*equation.invars, *equation.outvars), strict=True)
+    if not all(new.aval.shape == old.aval.shape for new, old in pairs):
+        return equation
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def _replacement(equation: Any) -> Callable[..., Any] | None:
+    name, params = equation.primitive.name, equation.params
+    if name == "optimization_barrier":
+        plain = all(isinstance(v.aval.dtype, np.dtype) and v.aval.size > 1 for v in equation.invars)
+        return _barrier if plain and equation.invars else None
+    if name not in ("random_bits", "random_split", "random_fold_in"):
+        return None
+    is_default = equation.invars[0].aval.dtype == jax.random.key_dtype(_IMPLEMENTATION)
+    size = equation.outvars[0].aval.size
+    if not (is_default and jax.config.jax_threefry_partitionable and 0 < size < 2**32):  # type: ignore[attr-defined]
+        return None
+    if name == "random_fold_in":
+        return _fold_in
+    if name == "random_split":
+        return functools.partial(_split, shape=tuple(params["shape"]))
+    return (
+        functools.partial(_bits, shape=tuple(params["shape"]))
+        if params["bit_width"] == 32
+        else None
+    )
+
+
+def _always() -> jax.Array:
+    """True, but XLA does not know it until it has finished fusing."""
+    return lax.optimization_barrier(jnp.array(True))
+
+
+@jax.jit
+def _barrier(*values: jax.Array) -> tuple[jax.Array, ...]:
+    def never(*values: jax.Array) -> tuple[jax.Array, ...]:
+        return tuple(jnp.flip(x.ravel()).reshape(x.shape) for x in values)
+
+    return lax.cond(_always(), lambda *values: values, never, *values)
+
+
+def _in_one_kernel(compute: Callable[..., jax.Array], shape: Any, *words: jax.Array) -> jax.Array:
+    return lax.cond(_always(), compute, lambda *_: jnp.zeros(shape, jnp.uint32), *words)
+
+
+def _flat_words(keys: Any) -> tuple[jax.Array, jax.Array]:
+    data = jax.random.key_data(keys).reshape(-1, 2)
+    return data[:, 0], data[:, 1]
+
+
+def _hash(first: Any, second: Any, counter: Any) -> Any:
+    return threefry((first, second), (np.uint32(0), counter), rounds=20)
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def _bits(keys: Any, shape: tuple[int, ...]) -> jax.Array:
+    size = math.prod(shape)
+    lanes_last = size < _VECTOR_LENGTH  # Only the last axis is vectorised.
+    layout = (size, keys.size) if lanes_last else (keys.size, size)
+
+    def compute(*words: jax.Array) -> jax.Array:
+        first, second = (word if lanes_last else word[:, None] for word in words)
+        return jnp.bitwise_xor(
+            *_hash(first, second, lax.broadcasted_iota(jnp.uint32, layout, int(not lanes_last)))
+        )
+
+    bits = _in_one_kernel(compute, layout, *_flat_words(keys))
+    return (bits.T if lanes_last else bits).reshape(*keys.shape, *shape)
+
+
+def _new_keys(words: tuple[jax.Array, jax.Array], counters: jax.Array, shape: Any) -> Any:
+    """The keys for each row of `counters`. Both words come from one kernel, lanes last."""
+    layout = (2, len(counters), len(words[0]))
+
+    def compute(first: jax.Array, second: jax.Array, counters: jax.Array) -> jax.Array:
+        is_first = lax.broadcasted_iota(jnp.int32, layout, 0) == 0
+        return jnp.where(is_first, *_hash(first, second, jnp.broadcast_to(counters, layout)))
+
+    data = _in_one_kernel(compute, layout, *words, counters)
+    return jax.random.wrap_key_data(data.T.reshape(*shape, 2), impl=_IMPLEMENTATION)
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def _split(keys: Any, shape: tuple[int, ...]) -> Any:
+    counters = jnp.arange(math.prod(shape), dtype=jnp.uint32)[:, None]
+    return _new_keys(_flat_words(keys), counters, (*keys.shape, *shape))
+
+
+@jax.jit
+def _fold_in(keys: Any, data: jax.Array) -> Any:
+    shape = jnp.broadcast_shapes(keys.shape, data.shape)
+    counters = jnp.broadcast_to(data, shape).astype(jnp.uint32).reshape(1, -1)
+    return _new_keys(_flat_words(jnp.broadcast_to(keys, shape)), counters, shape)
