@@ -26,7 +26,7 @@ from jaxabc.samplers.likelihoods import Level, Likelihood, Outcome
 from jaxabc.samplers.problem import Problem, Row
 from jaxabc.samplers.walks import RUNGS, Walk
 
-_AUGMENTED_CPU_BLOCK = 64  # The latent states of a block must stay in cache from move to move.
+_AUGMENTED_CPU_BLOCK = 128  # The latent states of a block must stay in cache from move to move.
 NO_RECORDS = 2**30
 """A thinning interval that is never reached."""
 
@@ -233,6 +233,29 @@ def _renew_tolerance(shared: _Shared, key: Any, old: Particle) -> Particle:
     new, current = (old.outcome.log_likelihood(level) for level in levels)
     accept = -random.exponential(key, stream=2) < new - current
     return old.replace(epsilon=jnp.where(accept, epsilon, old.epsilon))
+
+
+def call_without_latents(engine: Engine, function: Callable[..., Any], *args: Any) -> Any:
+    """`engine.call` for bookkeeping that may resample one batch of particles.
+
+    Their latent states, which can be large, stay outside the program: it is given their numbers.
+    """
+    held: list[Any] = []
+
+    def over_particles(change: Callable[[Any], Any], tree: Any) -> Any:
+        def visit(node: Any) -> Any:
+            has_latent = isinstance(node, Particle) and node.latent is not None
+            return node.replace(latent=change(node)) if has_latent else node
+
+        return jax.tree.map(visit, tree, is_leaf=lambda node: isinstance(node, Particle))
+
+    def set_aside(particles: Particle) -> Any:
+        held.append(jax.tree.map(xp.asarray, particles.latent))
+        return np.arange(len(particles.log_prior), dtype=np.int32)
+
+    xp: Any = jnp if engine.traced else np
+    result = engine.call(function, *over_particles(set_aside, args))
+    return over_particles(lambda particles: take(held[0], xp.asarray(particles.latent)), result)
 
 
 def block_size(engine: Engine, kernel: Kernel) -> int:

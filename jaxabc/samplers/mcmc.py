@@ -30,6 +30,7 @@ from jaxabc.samplers import (
     mcmc_chains,
     reporting,
 )
+from jaxabc.samplers.chains import call_without_latents
 from jaxabc.samplers.likelihoods import LIKELIHOODS, Likelihood
 from jaxabc.samplers.mcmc_starts import Start
 from jaxabc.samplers.problem import Problem, RunOptions, make_problem, resolve_budget
@@ -74,7 +75,8 @@ def mcmc(
             al. 2007), recorded as `samples["epsilon"]`; keep the draws where it is small.
         max_simulations: A hard cap on all three stages. By default 1e8 with `epsilon` or an
             estimated likelihood, and 1e6 otherwise.
-        num_chains: By default one for every 20 draws, up to 4,096.
+        num_chains: By default one for every 20 draws, up to 4,096; with augmented state, one for
+            every 8 until there are 128.
         likelihood: What stands in for the likelihood. "kernel": the share of the `replicates`
             accepted at `epsilon`. "kernel_density": a Gaussian kernel density estimate from them.
             "synthetic": a Gaussian fitted to them (Wood 2010). Or a function `(key, params)` that
@@ -92,7 +94,7 @@ def mcmc(
     """
     num_samples = check_count("num_samples", num_samples)
     count = (
-        _default_chains(num_samples)
+        _default_chains(num_samples, getattr(model, "augmented", None) is not None)
         if num_chains is None
         else check_count("num_chains", num_chains)
     )
@@ -140,8 +142,10 @@ def mcmc(
     return engine.run(_run, engine, inputs, stages, epsilon)
 
 
-def _default_chains(num_samples: int) -> int:
-    return int(np.clip(num_samples // 20, min(4, num_samples), 4096))
+def _default_chains(num_samples: int, augmented: bool) -> int:
+    """An augmented move is many small kernels, which only a full block of chains repays."""
+    fewest = max(min(4, num_samples), min(num_samples // 8, 128) * augmented)
+    return int(np.clip(num_samples // 20, fewest, 4096))
 
 
 def _likelihood(kind: Any, replicates: int | None, epsilon: Any) -> Likelihood:
@@ -192,7 +196,7 @@ def _run(engine: Engine, inputs: mcmc_chains.Inputs, plan: Start, epsilon: Any) 
     state = mcmc_chains.run(engine, inputs, state)
     if engine.knows_values and int(state.status) != Status.SUCCESS:
         inputs, state = mcmc_chains.as_far_as_run(inputs, state)
-    draws, diagnostics = engine.call(mcmc_chains.collect, inputs, state)
+    draws, diagnostics = call_without_latents(engine, mcmc_chains.collect, inputs, state)
     tallied = state.chains
     if inputs.tolerance_prior is None:
         draws, tallied = plan.add_evidence(engine, problem, start, draws, tallied)

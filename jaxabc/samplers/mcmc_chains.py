@@ -185,7 +185,8 @@ def run(engine: Engine, inputs: Inputs, state: State) -> State:
             since=since,
             tolerance_prior=inputs.tolerance_prior,
         )
-        return engine.call(_absorb, inputs, state.replace(chains=chains), made, rows)
+        moved = state.replace(chains=chains)
+        return markov.call_without_latents(engine, _absorb, inputs, moved, made, rows)
 
     def describe(state: State) -> tuple[float, str]:
         done = int(state.recorded) / inputs.length if state.is_warm else 0.0

@@ -11,10 +11,14 @@ from jaxabc.core.space import Space
 from jaxabc.core.status import Status
 from jaxabc.engine.runner import Engine
 from jaxabc.samplers import mcmc_chains, proposals, smc_moves, smc_population
-from jaxabc.samplers.chains import Chains
+from jaxabc.samplers.chains import Chains, call_without_latents, moves_per_sweep
 from jaxabc.samplers.populations import Population, make_schedule
 
 _FEWEST_PARTICLES = 500
+# Where a sweep of the latent state takes more moves than this, the run has only a particle for
+# each chain and half a sweep a generation: the warm-up does the rest of the mixing.
+_LONG_SWEEP = 64
+_FEWEST_COSTLY_PARTICLES = 32
 _EVIDENCE_SHARE = 0.1
 
 
@@ -26,11 +30,13 @@ class Start:
         by_moves: Whether it starts by SMC with moves, whose particles carry the chains' whole
             state; otherwise by population SMC, which is cheaper.
         particles: The size of that run.
+        num_moves: Its steps in a generation, or 0 to adapt them.
         stop, chains_stop: The indices by which it, and then the chains, must end.
     """
 
     by_moves: bool
     particles: int
+    num_moves: int
     stop: int
     chains_stop: int
 
@@ -47,13 +53,16 @@ class Start:
                 f"needs at least {needed:,}. Raise it, or lower num_samples."
             )
         affordable = max(budget // (200 * replicates if by_moves else 20), 20)
-        particles = min(max(_FEWEST_PARTICLES, inputs.num_chains), affordable)
+        sweep = moves_per_sweep(inputs.problem, kernel)
+        num_moves = sweep // 2 if sweep > _LONG_SWEEP else 0
+        fewest = _FEWEST_COSTLY_PARTICLES if num_moves else _FEWEST_PARTICLES
+        particles = min(max(fewest, inputs.num_chains), affordable)
         stop = budget // 2
         if not has_target:  # This run's budget sets the tolerance: one that the chains can afford.
             share = particles / (6 * max(Space(inputs.problem.model).size, 1) * draws)
             stop = int(min(max(budget * (0.2 if by_moves else share), 10 * particles), stop))
         reserve = _EVIDENCE_SHARE if not by_moves and inputs.tolerance_prior is None else 0
-        return cls(by_moves, particles, stop, int(budget * (1 - reserve)))
+        return cls(by_moves, particles, num_moves, stop, int(budget * (1 - reserve)))
 
     def run(self, engine: Engine, inputs: mcmc_chains.Inputs, epsilon: Any) -> tuple[Any, Any]:
         """The state in which the SMC run ended, and the chains' first state."""
@@ -61,10 +70,13 @@ class Start:
         if self.by_moves:
             target = epsilon if inputs.kernel.likelihood.has_tolerance else 0
             schedule = make_schedule(target, method="moves")
-            moving = smc_moves.Inputs(problem, schedule, np.int32(0), inputs.kernel, "systematic")
+            moving = smc_moves.Inputs(
+                problem, schedule, np.int32(self.num_moves), inputs.kernel, "systematic"
+            )
             moved = smc_moves.run(engine, moving, self.particles)
             epsilon = moved.chains.level.epsilon if epsilon is None else epsilon
-            return moved, engine.call(mcmc_chains.from_chains, inputs, moved.chains, epsilon)
+            ended = (inputs, moved.chains, epsilon)
+            return moved, call_without_latents(engine, mcmc_chains.from_chains, *ended)
         seeking = self._population_inputs(problem, epsilon)
         state = smc_population.initial_state(seeking, self.particles)
         state = smc_population.run(engine, seeking, state)

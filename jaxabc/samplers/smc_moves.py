@@ -6,6 +6,7 @@ generations' mean weights (equation 12); its error comes from how unevenly the f
 descendants share the population (Chan and Lai 2013), which reflects poor mixing too.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -30,6 +31,8 @@ from jaxabc.samplers.walks import Walk
 
 _ENOUGH_CORRELATION = 0.4
 _SMALLEST_TIE_WEIGHT = 1e-5
+# So few latent states take longer to compile than to draw, so they are drawn as bookkeeping.
+_MOST_STARTED_AT_ONCE = 2048
 
 
 class Inputs(Struct):
@@ -76,9 +79,8 @@ def run(engine: Engine, inputs: Inputs, size: int) -> State:
     """Run `size` particles until the target, the budget, the clock or the floor ends them."""
     problem, kernel = inputs.problem, inputs.kernel
     level = Level(scalar(np.inf), scalar(1), scalar(0), problem.distance)
-    indices = np.arange(size, dtype=np.int32)
-    block = markov.block_size(engine, kernel)
-    particles = engine.map(Bound(_start, kernel), (problem, level), indices, block=block)
+    particles = _first_particles(engine, kernel, (problem, level), size)
+    call = functools.partial(markov.call_without_latents, engine)
     xp: Any = jnp if engine.traced else np
 
     def move(state: State) -> State:
@@ -87,7 +89,7 @@ def run(engine: Engine, inputs: Inputs, size: int) -> State:
         return state.replace(chains=chains, steps=xp.asarray(state.steps) + made)
 
     def step(state: State) -> State:
-        state = engine.call(_plan, inputs, state)
+        state = call(_plan, inputs, state)
         has_moves = xp.asarray(state.planned) > xp.asarray(state.steps)
         return engine.cond(has_moves, move, lambda state: state, state)
 
@@ -101,11 +103,23 @@ def run(engine: Engine, inputs: Inputs, size: int) -> State:
         text = f"generation {int(state.history.length)}, {name} {float(value):.4g}, {made:,} simulations"
         return made / counts.to_number(problem.budget), text
 
-    state = engine.drive(step, engine.call(_initial_state, inputs, level, particles), describe)
+    state = engine.drive(step, call(_initial_state, inputs, level, particles), describe)
     if not engine.traced and int(state.status) in (Status.MAX_SECONDS, Status.INTERRUPTED):
         spent = inputs.replace(problem=problem.spent_at(state.chains.cursor))
-        state = engine.call(_plan, spent, state).replace(status=state.status)
+        state = call(_plan, spent, state).replace(status=state.status)
     return state
+
+
+def _first_particles(engine: Engine, kernel: Kernel, shared: Any, size: int) -> Particle:
+    indices = np.arange(size, dtype=np.int32)
+    if kernel.augmented and size <= _MOST_STARTED_AT_ONCE:
+        return engine.call(Bound(_start_all, kernel), shared, indices)
+    block = markov.block_size(engine, kernel)
+    return engine.map(Bound(_start, kernel), shared, indices, block=block)
+
+
+def _start_all(kernel: Kernel, shared: Any, indices: Any) -> Particle:
+    return jax.vmap(functools.partial(_start, kernel, shared))(indices)
 
 
 def _start(kernel: Kernel, shared: Any, index: Any) -> Particle:

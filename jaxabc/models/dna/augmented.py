@@ -10,6 +10,7 @@ below is reversible for it, given the log ratio that it returns.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -91,6 +92,7 @@ class GenealogyMoves:
         parts = latent.background, latent.tree, latent.events, self.jumps
         return Sample(latent.tree, align(*parts, num_sites=self.num_sites))
 
+    @functools.partial(jax.jit, static_argnums=0)
     def move(
         self, key: Any, params: Params, latent: Genealogy, step: Any
     ) -> tuple[Params, Genealogy, Array]:
