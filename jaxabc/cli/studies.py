@@ -141,7 +141,7 @@ def _sequences(options: Namespace, arguments: dict[str, Any]) -> Study:
     if names == ("variable_sites",):
         study.sampler, study.tuned = "rejection", {"epsilon": 2}
     elif study.observed and "demography" not in arguments:
-        study.sampler, study.tuned = "mcmc", {"epsilon": 2, "num_samples": 2000}
+        study.sampler, study.tuned = "mcmc", {"epsilon": 2, "num_samples": 1024}
     return study
 
 
@@ -161,7 +161,7 @@ def _alignment(options: Namespace, arguments: dict[str, Any]) -> Study:
         f"{count:,} sequences of {length:,} sites",
         data=bases,
         facts=facts,
-        tuned={"max_simulations": 10**6, "max_seconds": _SAFETY_SECONDS},
+        tuned={"max_simulations": 500_000, "max_seconds": _SAFETY_SECONDS},
     )
 
 
@@ -191,18 +191,24 @@ def _microsatellites(options: Namespace, arguments: dict[str, Any]) -> Study:
         f"{'linked' if linked else 'unlinked'} loci",
         data=dataset.values,
         facts=facts,
-        tuned={"max_simulations": 300_000 if linked else 50_000, "max_seconds": _SAFETY_SECONDS},
+        # A distance that rescales itself would chase whichever summary the model cannot fit.
+        distance="relative" if not linked and np.nanvar(dataset.values, axis=0).any() else None,
+        tuned={"max_simulations": 250_000 if linked else 40_000, "max_seconds": _SAFETY_SECONDS},
     )
 
 
 def _simplex(options: Namespace, arguments: dict[str, Any]) -> Study:
     study = Study(models.simplex, arguments, "", sampler="infer")
-    study.tuned = {"max_simulations": 10**6, "max_seconds": _SAFETY_SECONDS}
+    study.tuned = {"max_simulations": 300_000}
     if options.file is not None:
         dataset = _read(readers.read_compositions, options, "columns")
         study.data, count = dataset.values, len(dataset.values)
         study.facts = {"num_observations": count, "num_parts": len(dataset.columns)}
         study.arguments = _sized(arguments, **study.facts)
+        if (
+            dataset.values.size > 20_000
+        ):  # With a limit, infer follows the clock and not the seed alone.
+            study.tuned["max_seconds"] = _SAFETY_SECONDS
         study.description = f"{count:,} compositions of {listing(dataset.columns)}"
     elif options.command == "run" and not {"num_parts", "num_observations"} & set(arguments):
         study.data = models.simplex_example("3b")

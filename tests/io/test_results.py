@@ -1,6 +1,3 @@
-import shutil
-from pathlib import Path
-
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -8,8 +5,6 @@ import pytest
 
 import jaxabc
 from jaxabc.io import archive
-
-FORMATS = Path(__file__).parent / "formats"
 
 
 def small_table():
