@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -78,11 +79,15 @@ def _summary(n: int) -> Callable[[Any], dict[str, Array]]:
     def summary(counts: Any) -> dict[str, Array]:
         if not is_traced(counts) and len(_check_counts(counts)) != n:
             warn(f"The model simulates {n} counts. For these data, make it with n={len(counts)}.")
-        counts = jnp.asarray(counts, float)
-        total = jnp.where(counts >= 0, counts, jnp.nan).sum()
-        return {"total": total, "log_factorials": _sum_log_factorials(counts)}
+        return dict(zip(("total", "log_factorials"), _sums(counts), strict=True))
 
     return summary
+
+
+@jax.jit
+def _sums(counts: Any) -> tuple[Array, Array]:
+    counts = jnp.asarray(counts, float)
+    return jnp.where(counts >= 0, counts, jnp.nan).sum(), _sum_log_factorials(counts)
 
 
 def _sum_log_factorials(counts: Array) -> Array:

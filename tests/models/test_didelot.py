@@ -1,0 +1,25 @@
+"""The two studies of Didelot et al. (2010), against figures checked by separate programs."""
+
+import numpy as np
+import pytest
+
+from benchmarks import counts, didelot
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize("demography", didelot.PAPER)
+def test_y_chromosome_posterior_and_evidence(demography):
+    posterior = didelot.fit(demography, 1000)
+    acceptance, relative_error = didelot.CHECKED_ACCEPTANCE[demography]
+    error = np.hypot(posterior.log_evidence_se, relative_error)
+    assert abs(posterior.log_evidence - np.log(acceptance)) < 4 * error
+    # The checked means are of 1 / relative_error² accepted draws.
+    share = np.sqrt(1 / posterior.ess + relative_error**2)
+    for name, mean in didelot.CHECKED_MEANS[demography].items():
+        assert abs(posterior.mean(name) - mean) < 4 * share * posterior.std(name), name
+
+
+def test_the_best_estimator_of_the_count_example_beats_the_papers():
+    errors = counts.errors(counts.by_pilot, counts.data_sets(200))
+    assert counts.interquartile_range(errors) < 0.23
