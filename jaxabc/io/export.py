@@ -1,5 +1,6 @@
 """A posterior in the containers of pandas and ArviZ."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -48,10 +49,13 @@ def to_arviz(posterior: Posterior) -> Any:
     axis = _unused("summary", posterior.samples)
     labels: dict[str, Any] = {"coords": {axis: list(posterior.info.summary_names)}}
     labels["dims"] = {} if "summaries" in posterior.samples else {"summaries": [axis]}
-    if arviz.__version__.startswith("0."):
-        data = arviz.from_dict(**groups, **labels)
-    else:
-        data = arviz.from_dict(groups, sample_dims=["chain", "draw"], **labels)
+    with warnings.catch_warnings():
+        # ArviZ suspects swapped axes when there are more chains than draws, which is usual here.
+        warnings.filterwarnings("ignore", "More chains|Found chain dimension")
+        if arviz.__version__.startswith("0."):
+            data = arviz.from_dict(**groups, **labels)
+        else:
+            data = arviz.from_dict(groups, sample_dims=["chain", "draw"], **labels)
     data.posterior.attrs.update(
         inference_library="jaxabc",
         sampler=posterior.info.sampler,

@@ -178,6 +178,11 @@ def _check_grid(process: Process, grid: Mapping[str, Any]) -> dict[str, Any]:
 
 def _run(inputs: Inputs, **options: Any) -> Any:
     engine, num_lanes = _engine(inputs, options)
+    result = engine.run(_sample, engine, inputs, num_lanes)
+    return result if engine.traced else _report(result)
+
+
+def _sample(engine: Engine, inputs: Inputs, num_lanes: int) -> SISResult | LikelihoodCurve:
     schedule = inputs.schedule
     slots = np.arange(schedule.num_particles, dtype=np.int32)
 
@@ -194,8 +199,7 @@ def _run(inputs: Inputs, **options: Any) -> Any:
 
     paths, tallies = engine.map_shards(sis_stages.start, inputs, slots)
     state = State(paths, engine.call(sis_stages.init, schedule, tallies), np.int32(Status.RUNNING))
-    result = engine.call(sis_stages.result, inputs, engine.drive(step, state, _describe))
-    return result if engine.traced else _report(result)
+    return engine.call(sis_stages.result, inputs, engine.drive(step, state, _describe))
 
 
 def _engine(inputs: Inputs, options: dict[str, Any]) -> tuple[Engine, int]:
@@ -236,7 +240,7 @@ _PROBED = 16
 def _probe(inputs: Inputs) -> Particles:
     """One step of a few particles: it shows their size, and tells one process from another."""
     slots = jnp.arange(_PROBED, dtype=jnp.int32)
-    leg = Leg(inputs.process, inputs.grid, Goal(inputs.schedule.seed(0, 1), ENDED, ENDED))
+    leg = Leg(inputs.process, inputs.grid, Goal(inputs.schedule.seed(1, 0), ENDED, ENDED))
     return jax.vmap(sis_lanes.step, (None, 0, 0))(leg, slots, sis_stages.start(inputs, slots))
 
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxabc.core.process import Process
 from jaxabc.core.pytrees import Struct, select, static, take
 from jaxabc.core.status import Status
-from jaxabc.core.threefry import key_words, threefry
+from jaxabc.core.threefry import key_words
 from jaxabc.core.weights import normalize, resample
 from jaxabc.samplers import sis_lanes
 from jaxabc.samplers.sis_lanes import ENDED, Goal, Leg, Particles, Paths, Tallies
@@ -40,8 +40,9 @@ class Schedule(Struct):
     history_length: int = static()
 
     def seed(self, use: int, number: Any) -> Array:
-        counter = (jnp.uint32(use), jnp.asarray(number).astype(jnp.uint32))
-        return jnp.stack(threefry(key_words(self.key), counter, rounds=20))
+        """Two words for one use of randomness in one stage."""
+        key = jax.random.wrap_key_data(jnp.stack(key_words(self.key)), impl="threefry2x32")
+        return jax.random.key_data(jax.random.fold_in(key, 3 * number + use))
 
 
 class Inputs(Struct):

@@ -81,7 +81,9 @@ def calibration(
     for panel, (name, i) in zip(panels, shown.items(), strict=True):
         band = panel.axhspan(low, high, color="0.88", zorder=0)
         panel.axhline(total / count, color=MUTED, linewidth=0.8)
-        panel.hist(check.ranks[:, i], count, (0, 1), color=MAIN, alpha=0.55, edgecolor="white")
+        panel.hist(
+            check.ranks[:, i], count, range=(0, 1), color=MAIN, alpha=0.55, edgecolor="white"
+        )
         panel.set(xlim=(0, 1), ylabel="data sets")
         panel.set_xlabel(f"rank of {canvas.plain(name)}", **PLAIN)
         panel.set_title(f"p = {check.p_values[i]:.2g}", loc="right", fontsize="small")

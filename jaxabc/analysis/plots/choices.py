@@ -1,24 +1,25 @@
 """Plots of model choice."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxabc.analysis.checks.choice import Confusion
+from jaxabc.analysis.comparison import Comparison
 from jaxabc.analysis.plots import canvas
 from jaxabc.analysis.plots.canvas import PLAIN, plain
 
 
-def model_probabilities(comparison: Any, *, axes: Any = None) -> Any:
-    """A bar for each model, from `compare`, `choose_model` or a dict of probabilities."""
-    shares = getattr(comparison, "probabilities", comparison)
-    if not isinstance(shares, Mapping) or not shares:
-        raise TypeError(f"Expected a result of compare or choose_model; got {comparison!r}.")
+def model_probabilities(comparison: Comparison, *, axes: Any = None) -> Any:
+    """A bar for each model, with two standard errors; for one with no draw, its upper bound."""
+    canvas.expect(comparison, Comparison, "compare or choose_model")
+    shares, bounds = comparison.probabilities, comparison.bounds
     values = [float(share) for share in shares.values()]
+    errors = [0 if name in bounds else 2 * comparison.probability_ses[name] for name in shares]
+    labels = [f"< {bounds[n]:.2g}" if n in bounds else f"{shares[n]:.3g}" for n in shares]
     figure, (panel,) = canvas.panels(1, axes, (5.0, 0.6 + 0.4 * len(values)))
-    bars = panel.barh(range(len(values)), values, color=canvas.MAIN, alpha=0.7)
-    panel.bar_label(bars, [f"{value:.3g}" for value in values], padding=4, fontsize="small")
+    bars = panel.barh(range(len(values)), values, xerr=errors, color=canvas.MAIN, alpha=0.7)
+    panel.bar_label(bars, labels, padding=4, fontsize="small")
     panel.set_yticks(range(len(values)), [plain(name) for name in shares], **PLAIN)
     panel.set(xlim=(0, 1), ylim=(len(values) - 0.4, -0.6), xlabel="posterior probability")
     return figure
