@@ -1,10 +1,29 @@
+import os
 from pathlib import Path
 
+import jax
 import pytest
 from hypothesis import settings
+from jax.experimental.compilation_cache import compilation_cache as compiled
+
+from jaxabc.engine import programs
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+# Compiling is most of the suite's time. The bookkeeping between simulations is left unoptimised,
+# and a program that two tests share is compiled once.
+programs._QUICK_OPTIONS["xla_backend_optimization_level"] = 0
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache(tmp_path_factory):
+    own = tmp_path_factory.getbasetemp()
+    shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    if not jax.config.jax_compilation_cache_dir:
+        jax.config.update("jax_compilation_cache_dir", str(shared / "compiled"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    compiled.reset_cache()
 
 
 @pytest.fixture
@@ -14,3 +33,10 @@ def real_data():
     if not folder.is_dir():
         pytest.skip("the published data sets are not beside this checkout")
     return folder
+
+
+@pytest.fixture
+def quick_compiler(monkeypatch):
+    """For tests of tiny simulators, which take far longer to compile than to run."""
+    if "xla_cpu_use_fusion_emitters" in programs._QUICK_OPTIONS:
+        monkeypatch.setitem(programs._CPU_OPTIONS, "xla_cpu_use_fusion_emitters", False)

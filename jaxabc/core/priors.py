@@ -76,6 +76,9 @@ class IndependentPrior(Mapping[str, Any]):
     def __len__(self) -> int:
         return len(self._distributions)
 
+    def __hash__(self) -> int:
+        return hash(tuple(self.items()))
+
     @property
     def support(self) -> dict[str, Any]:
         """The NumPyro constraint of each parameter."""

@@ -16,7 +16,7 @@ from jaxabc.core.checks import check_count, check_epsilon
 from jaxabc.core.keys import Stream, derive, key_at
 from jaxabc.core.model import Model
 from jaxabc.core.posterior import Posterior
-from jaxabc.core.priors import Params
+from jaxabc.core.priors import Params, as_prior
 from jaxabc.core.pytrees import Struct, select
 from jaxabc.core.space import Space
 from jaxabc.core.status import Status
@@ -111,7 +111,7 @@ def importance_sampling(
 def _proposal(engine: Engine, problem: Problem, proposal: Any, around: Population | None) -> Any:
     model = problem.model
     if around is None:
-        source = _source(model, tuple(proposal.items()) if isinstance(proposal, dict) else proposal)
+        source = _source(model, as_prior(proposal))
         fallback = engine.call(Bound(sample_prior, model), problem.key)
         return proposals.FixedProposal(fallback, Space(model), source), None
     proposals.check_names(around.params, model)
@@ -126,7 +126,7 @@ def _proposal(engine: Engine, problem: Problem, proposal: Any, around: Populatio
 @functools.lru_cache(maxsize=16)
 def _source(model: Model, proposal: Any) -> Model:
     """The model with the proposal as its prior; cached, so that using it again compiles nothing."""
-    source = model.replace(prior=dict(proposal) if isinstance(proposal, tuple) else proposal)
+    source = model.replace(prior=proposal)
     proposals.check_names(jax.eval_shape(lambda: source.prior.sample(jax.random.key(0))), model)
     return source
 

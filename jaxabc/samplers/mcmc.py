@@ -102,7 +102,7 @@ def mcmc(
         raise ValueError(f"num_samples is the total over chains, so it must be at least {count}.")
     estimate = _likelihood(likelihood, replicates, epsilon)
     if callable(likelihood) and not isinstance(model, Model):
-        model, observed = _bare_model(model), [0.0]
+        model, observed = _bare_model(as_prior(model)), [0.0]
     tolerance_prior = epsilon if isinstance(epsilon, dist.Distribution) else None
     has_target = epsilon is not None or not estimate.has_tolerance
     budget = resolve_budget(max_simulations, num_samples, has_epsilon=has_target)
@@ -161,16 +161,10 @@ def _likelihood(kind: Any, replicates: int | None, epsilon: Any) -> Likelihood:
     return Likelihood(kind, check_count("replicates", replicates, 4 if fitted else 1))
 
 
-def _bare_model(prior: Any) -> Model:
-    return _model_of(tuple(prior.items()) if isinstance(prior, dict) else as_prior(prior))
-
-
 @functools.lru_cache(maxsize=16)
-def _model_of(prior: Any) -> Model:
+def _bare_model(prior: Any) -> Model:
     """A model whose simulator is never used; cached, so that a second call compiles nothing."""
-    return Model(
-        dict(prior) if isinstance(prior, tuple) else prior, lambda key, _: random.uniform(key)
-    )
+    return Model(prior, lambda key, _: random.uniform(key))
 
 
 def _check_tolerance_prior(prior: Any, model: Model) -> None:
