@@ -9,6 +9,7 @@ _COMPONENTS = (1, 2, 4, 8)
 _EM_STEPS = 25
 _MOST_POINTS = 3000
 _TRIMMED = 0.01
+_ALLOWED_COST = 2.0
 _POWER, _TAIL_POWER, _TAIL_SHARE = 1 / 3, 1 / 12, 0.1
 
 
@@ -29,7 +30,8 @@ class Proposal:
         That triples the variance where the data decide it, and leaves it where the prior does. It
         also evens out the modes, so that minor ones and broad shoulders are visited often enough
         to bear small importance weights. A tenth of the mass has the power 1/12, for the tails.
-        The number of components is chosen by BIC.
+        Of mixtures of several sizes, the simplest that is not much less efficient is chosen, since
+        a network has to learn every bump of it.
         """
         chosen = rng.permutation(np.flatnonzero(weights > 0))[:_MOST_POINTS]
         points, weights = np.asarray(points[chosen], float), weights[chosen] / weights[chosen].sum()
@@ -37,15 +39,18 @@ class Proposal:
         density = _expectation_maximization(rng, points, weights, 2).log_prob(points)
         core = density >= np.quantile(density, _TRIMMED, weights=weights, method="inverted_cdf")
         points, weights = points[core], weights[core] / weights[core].sum()
-        size, effective = points.shape[1], 1 / np.sum(weights**2)
-        cost = (size + 1) * (size + 2) / 4 * math.log(effective) / effective
+        evenly = np.full(len(prior), 1 / len(prior))
+        broad = _expectation_maximization(rng, prior.astype(float), evenly, 1)
         fits = [_expectation_maximization(rng, points, weights, k) for k in _COMPONENTS]
-        best = max(fits, key=lambda fit: weights @ fit.log_prob(points) - cost * len(fit.shares))
-        broad = _expectation_maximization(
-            rng, prior.astype(float), np.ones(len(prior)) / len(prior), 1
-        )
-        body, tail = (best._tempered(power, broad) for power in (_POWER, _TAIL_POWER))
-        return cls(
+        proposals = [fit._widened(broad) for fit in fits]
+        # The simulations per effective draw go with the posterior mean of prior / proposal.
+        logs = np.log(weights) + broad.log_prob(points)
+        costs = np.array([_log_sum(logs - each.log_prob(points)) for each in proposals])
+        return proposals[int(np.argmax(costs <= costs.min() + math.log(_ALLOWED_COST)))]
+
+    def _widened(self, prior: "Proposal") -> "Proposal":
+        body, tail = (self._tempered(power, prior) for power in (_POWER, _TAIL_POWER))
+        return Proposal(
             np.concatenate([(1 - _TAIL_SHARE) * body.shares, _TAIL_SHARE * tail.shares]),
             np.concatenate([body.means, tail.means]),
             np.concatenate([body.factors, tail.factors]),
@@ -64,7 +69,7 @@ class Proposal:
         mixture = Proposal(self.shares, self.means + (self.factors @ shifts)[..., 0], factors)
         logs = power * (np.log(self.shares) - self.log_volumes) + mixture.log_volumes + overlaps
         # The prior may be far from Gaussian, so no component is starved on its word alone.
-        shares = 0.8 * np.exp(logs - _log_sum(logs)) + 0.2 * self.shares
+        shares = 0.9 * np.exp(logs - _log_sum(logs)) + 0.1 * self.shares
         return dataclasses.replace(mixture, shares=shares)
 
     @property

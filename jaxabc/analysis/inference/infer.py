@@ -83,11 +83,7 @@ def infer(
 
 def _result(run: Run, state: State) -> Posterior:
     source, model = run.source, run.source.space.model
-    wanted = max(1.2 * run.num_samples, FEWEST_ROWS)
-    for most in (int(3 * wanted), int(10 * wanted)):
-        near, log_weights = run.adjusted(state, most)
-        if (count := weighting.fewest_rows(log_weights, wanted)) < len(near):
-            break
+    near, log_weights, count = _choose_tolerance(run, state)
     weights, cut = weighting.capped(log_weights[:count])
     epsilon = near.distances[:count].max()
     outside = _check_coverage(run, state, near.summaries, epsilon)
@@ -125,6 +121,20 @@ def _result(run: Run, state: State) -> Posterior:
         model=model,
         **as_floats(floats),
     )
+
+
+def _choose_tolerance(run: Run, state: State) -> tuple[Any, np.ndarray, int]:
+    """Enough rows for an effective size of twice `num_samples`, which thins to even weights.
+
+    If that takes over half the pool, a little more than `num_samples` will do.
+    """
+    wanted = max(run.num_samples, FEWEST_ROWS)
+    for most in (4 * wanted, 12 * wanted):
+        near, log_weights = run.adjusted(state, most)
+        if (ample := weighting.fewest_rows(log_weights, 2 * wanted)) < len(near):
+            break
+    enough = weighting.fewest_rows(log_weights, 1.1 * wanted)
+    return near, log_weights, min(ample, max(enough, len(state.pool) // 2))
 
 
 def _check_coverage(run: Run, state: State, summaries: np.ndarray, epsilon: float) -> bool:

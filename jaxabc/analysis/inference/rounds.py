@@ -21,6 +21,7 @@ FEWEST_ROWS = 100
 _HIDDEN = (64, 64, 64)
 _MOST_ROWS, _MOST_NUMBERS = 300_000, 30_000_000
 _MOST_SEARCHES = 10
+_MOST_INVALID = 5000
 _MOST_RECORDS = 12
 _EPOCHS = 60
 _BATCH_SIZE = 512
@@ -93,7 +94,8 @@ class Run:
         """One round."""
         plan = REFINE[state.stage - 1] if state.stage else SEARCH
         left, now = self.max_simulations - self.source.made, time.monotonic()
-        seconds = max(self.deadline - now - min(0.05 * self.max_seconds, 1.5), 0) * plan.time
+        reserve = min(0.1 * self.max_seconds, 0.5 + 2e-4 * self.num_samples)  # For the result.
+        seconds = max(self.deadline - now - reserve, 0) * plan.time
         count = min(max(left * plan.simulations, min(1000, left / 2)), plan.most_simulations)
         pool, drawn = self._simulate(state, count, seconds * (0.3 if plan.steps else 1))
         if plan.steps:
@@ -121,7 +123,9 @@ class Run:
         deadline, recent = math.inf, []
         while (room := count - (self.source.made - made)) >= 1 and drawn < 20 * count:
             began = time.monotonic()
-            if began >= deadline and (state.rounds or drawn >= 1000):
+            if began >= deadline and sum(map(len, parts)) >= 2 * FEWEST_ROWS:
+                break
+            if not state.rounds and drawn >= _MOST_INVALID and not sum(map(len, parts)):
                 break
             size = int(min(size, room))
             new, drawn = self._draw(state, size), drawn + size
