@@ -6,7 +6,8 @@ Write t_k for the time during which there are k lineages, m_k for the events in 
     Π_k exp(−t_k (k (k − 1) / 2 + k ρ)) (ρ t_k)^m_k,
 
 with the topology, and each event's site, lineage and seed, uniform and independent. Every move
-below is reversible for it, given the log ratio that it returns.
+below is reversible for it, given the log ratio that it returns. A regraft changes only the
+topology, which no other move reads, so it can go with any of them.
 """
 
 import dataclasses
@@ -28,13 +29,19 @@ from jaxabc.models.dna.events import EMPTY, Events, align, gammas_by_epoch
 from jaxabc.models.dna.substitution import Jumps
 from jaxabc.models.trees import Tree, coalescent, merger_rates
 
-_REGRAFT, _RETIME, _SUPERPOSE, _RELOCATE, _REPLACE = range(5)
-_CYCLE = np.array(
-    [_RELOCATE, _REGRAFT, _SUPERPOSE, _RELOCATE, _REPLACE, _REGRAFT, _SUPERPOSE, _RETIME], np.int32
+# A superposition that would add or drop more events is not made; nor, then, is its reverse.
+_MOST_EDITS = 3
+
+_RETIME, _SUPERPOSE, _RELOCATE, _REPLACE = range(4)
+# Each turn's kind of move, and the events that it may edit. Every turn also regrafts a clade.
+_TURNS = (
+    (_RELOCATE, 2),
+    (_SUPERPOSE, _MOST_EDITS),
+    (_REPLACE, 1),
+    (_SUPERPOSE, _MOST_EDITS),
+    (_RETIME, 0),
 )
 
-# A superposition that would add or drop more events is not made; nor, then, is its reverse.
-_MOST_EDITS = 4
 _LOG_THETA_STEP = 0.8
 
 # The streams of a key; a tree uses lower ones.
@@ -53,7 +60,7 @@ class _Proposal(Struct):
     """A move's result, before its events are edited: how many to drop, and how many to add."""
 
     theta: Array
-    tree: Tree
+    ages: Array
     log_ratio: Array
     drops: Array
     adds: Array
@@ -70,8 +77,8 @@ class GenealogyMoves:
 
     @property
     def moves_per_sweep(self) -> int:
-        """Enough moves to propose a new parent for each lineage about twice."""
-        return len(_CYCLE) * self.num_sequences
+        """Enough moves to regraft each lineage twice, and to move each of some tens of events."""
+        return 2 * self.num_sequences + 128
 
     def init(self, key: Any, params: Params) -> Genealogy:
         """A tree from the coalescent, with a Poisson number of events on it."""
@@ -97,23 +104,25 @@ class GenealogyMoves:
         self, key: Any, params: Params, latent: Genealogy, step: Any
     ) -> tuple[Params, Genealogy, Array]:
         """Propose the move whose turn it is."""
-        kind, theta = jnp.asarray(_CYCLE)[step % len(_CYCLE)], jnp.asarray(params["theta"], float)
-        # A row for the proposal, one for each edit, and one for the background.
-        words, none = random.bits(key, (_MOST_EDITS + 2, 6), stream=_WORDS), jnp.int32(0)
-        stay = _Proposal(theta, latent.tree, jnp.zeros_like(theta), none, none)
-        one = jnp.minimum(latent.events.count, 1)
+        kind, edits = jnp.array(_TURNS, jnp.int32)[step % len(_TURNS)]
+        # A row each for the regraft, the proposal, every edit and the background.
+        words = random.bits(key, (_MOST_EDITS + 3, 6), stream=_WORDS)
+        theta, none = jnp.asarray(params["theta"], float), jnp.int32(0)
+        stay = _Proposal(theta, latent.tree.ages, jnp.zeros_like(theta), none, none)
+        redrawn = edits * (latent.events.count > 0)
         branches: list[Callable[[Array], _Proposal]] = [
-            lambda row: stay.replace(tree=_regraft(row, latent.tree)),
             lambda row: self._retime(row, stay, latent.events),
-            lambda row: self._superpose(row, stay, latent.events.count),
-            lambda row: stay.replace(drops=one, adds=one),
+            lambda row: self._superpose(row, stay, latent),
+            lambda row: stay.replace(drops=redrawn, adds=redrawn),
         ]
-        proposal = lax.switch(kind, branches, words[0])
-        events = self._edit(words[1:-1], proposal, latent.events, kind)
+        proposal = lax.switch(kind, branches, words[1])
+        tree = _regraft(words[0], latent.tree).replace(ages=proposal.ages)
+        edit = functools.partial(self._edit, words[2:-1], proposal, _epoch_ends(tree), kind)
+        events = lax.fori_loop(0, edits, edit, latent.events)
         # No built-in summary sees the unchanging sites, but a user's might.
-        renew = step % (8 * len(_CYCLE)) == 0
+        renew = step % (16 * len(_TURNS)) == 0
         background = jnp.where(renew, words[-1, :2], latent.background)
-        state = Genealogy(proposal.tree, events, background)
+        state = Genealogy(tree, events, background)
         return {**params, "theta": proposal.theta}, state, proposal.log_ratio
 
     def _event_rate(self, theta: Array) -> Array:
@@ -132,10 +141,10 @@ class GenealogyMoves:
             for value in (stay.theta, theta)
         )
         log_ratio = step + (counts * step - (counts + 1) * jnp.log(new / old)).sum()
-        tree = stay.tree.replace(ages=running_sum(gammas / new, reverse=True))
-        return stay.replace(theta=theta, tree=tree, log_ratio=log_ratio)
+        ages = running_sum(gammas / new, reverse=True)
+        return stay.replace(theta=theta, ages=ages, log_ratio=log_ratio)
 
-    def _superpose(self, words: Array, stay: _Proposal, count: Array) -> _Proposal:
+    def _superpose(self, words: Array, stay: _Proposal, latent: Genealogy) -> _Proposal:
         """Add a uniform number to θ. If that multiplies it by c, add Poisson((c − 1) ρ L) events
         to the tree of length L, or keep each event with probability c.
 
@@ -143,11 +152,12 @@ class GenealogyMoves:
         width makes ρ L change by up to `_MOST_EDITS`.
         """
         change = _MOST_EDITS * (2 * random.to_uniform(words[0]) - 1)
-        growth = change / (self._event_rate(stay.theta) * stay.tree.length)
+        growth = change / (self._event_rate(stay.theta) * latent.tree.length)
         gaps = -jnp.log(random.to_uniform(words[1 : _MOST_EDITS + 2]))
         # Arrivals of a Poisson process; or the dropped events' numbers, a geometric step apart.
         gaps = jnp.where(change > 0, gaps, jnp.ceil(gaps / -jnp.log1p(growth)))
-        edits = (gaps.cumsum() <= jnp.where(change > 0, change, count)).sum().astype(jnp.int32)
+        reach = jnp.where(change > 0, change, latent.events.count)
+        edits = (gaps.cumsum() <= reach).sum().astype(jnp.int32)
         growth = jnp.where((edits <= _MOST_EDITS) & (growth > -1), growth, 0)
         return stay.replace(
             theta=stay.theta * (1 + growth),
@@ -155,27 +165,30 @@ class GenealogyMoves:
             adds=jnp.where(growth > 0, edits, 0),
         )
 
-    def _edit(self, rows: Array, proposal: _Proposal, events: Events, kind: Array) -> Events:
-        """Drop events chosen uniformly, and add events drawn from the prior.
+    def _edit(
+        self,
+        rows: Array,
+        proposal: _Proposal,
+        ends: Array,
+        kind: Array,
+        number: Array,
+        events: Events,
+    ) -> Events:
+        """Drop an event chosen uniformly and add one drawn from the prior, as far as proposed.
 
         A relocation gives the new event the site and the seed of the dropped one.
         """
-        ends = _epoch_ends(proposal.tree)
-
-        def edit(number: Array, events: Events) -> Events:
-            words = rows[number]
-            chosen = random.to_index(words[0], events.count)
-            site, seed = events.decode(events.places[chosen])[0], events.seeds[chosen]
-            site = jnp.where(kind == _RELOCATE, site, random.to_index(words[1], self.num_sites))
-            place = events.encode(site, *_point_on(ends, words[2], words[3]))
-            return events.exchange(
-                jnp.where(number < proposal.drops, chosen, events.count),
-                jnp.where(number < proposal.adds, place, EMPTY),
-                jnp.where(kind == _RELOCATE, seed, words[4]),
-                words[5],
-            )
-
-        return lax.fori_loop(0, jnp.array([0, 0, _MOST_EDITS, 1, 1])[kind], edit, events)
+        words = rows[number]
+        chosen = random.to_index(words[0], events.count)
+        site, seed = events.decode(events.places[chosen])[0], events.seeds[chosen]
+        site = jnp.where(kind == _RELOCATE, site, random.to_index(words[1], self.num_sites))
+        place = events.encode(site, *_point_on(ends, words[2], words[3]))
+        return events.exchange(
+            jnp.where(number < proposal.drops, chosen, events.count),
+            jnp.where(number < proposal.adds, place, EMPTY),
+            jnp.where(kind == _RELOCATE, seed, words[4]),
+            words[5],
+        )
 
 
 def _regraft(words: Array, tree: Tree) -> Tree:
@@ -184,7 +197,8 @@ def _regraft(words: Array, tree: Tree) -> Tree:
     The clade takes its events with it. Two members of the sample also change places.
     """
     size = tree.num_leaves
-    merger = random.to_index(words[0], size - 1)
+    # Old mergers, which matter most, are chosen most often.
+    merger = random.to_index(lax.mulhi(words[0], words[0]), size - 1)
     older = jnp.arange(size - 1) < merger
 
     def end_of(start: Array) -> Array:

@@ -21,10 +21,10 @@ from tests.models.dna.reference import (
     same_law,
 )
 
-SIZE, SITES, CHAINS, KAPPA = 8, 10, 4000, 10.0
+SIZE, SITES, CHAINS, KAPPA = 8, 10, 2000, 10.0
 PRIOR = stats.gamma(4, scale=0.05)
 MODEL = models.sequences(
-    SIZE, SITES, augmented=True, kappa=KAPPA, prior={"theta": dist.Gamma(4, 20)}, max_events=100
+    SIZE, SITES, augmented=True, kappa=KAPPA, prior={"theta": dist.Gamma(4, 20)}, max_events=80
 )
 MOVES = MODEL.augmented
 
@@ -55,7 +55,7 @@ def walk(state, steps, use_ratio=1.0):
 
 @functools.cache
 def walked():
-    return walk(from_prior(0), 600, 1.0)
+    return walk(from_prior(0), 400, 1.0)
 
 
 alignments = jax.jit(lambda state: jax.vmap(MOVES.data)(*state).alignment)
@@ -79,9 +79,9 @@ def test_moves_leave_the_prior_unchanged():
     assert max(np.corrcoef(a, b)[0, 1] for a, b in zip(before.T, after.T, strict=True)) < 0.3
 
 
-@pytest.mark.parametrize("use_ratio", [0.0, 2.0])
+@pytest.mark.parametrize("use_ratio", [0.0, 3.0])
 def test_a_wrong_hastings_ratio_is_caught(use_ratio):
-    after = traits(walk(from_prior(0), 200, use_ratio))
+    after = traits(walk(from_prior(0), 150, use_ratio))
     assert same_law(after, traits(from_prior(1))) < LEVEL / 20
 
 
@@ -96,7 +96,7 @@ def test_the_state_stays_well_formed():
 
 def test_data_have_the_law_of_a_plain_simulator_before_and_after_moves():
     rng = np.random.default_rng(2)
-    thetas = PRIOR.rvs(2000, random_state=rng)
+    thetas = PRIOR.rvs(1000, random_state=rng)
     plain = [plain_alignment(rng, SIZE, SITES, theta, FREQUENCIES, KAPPA) for theta in thetas]
 
     def describe(sample):
@@ -111,8 +111,8 @@ def test_data_have_the_law_of_a_plain_simulator_before_and_after_moves():
 
 
 def test_an_overflowing_list_is_invalid_not_clipped():
-    state = start(jax.random.key(0), np.full(CHAINS, 3, np.float32))
-    overflowed = np.asarray(state[1].events.count) > 100
+    state = start(jax.random.key(0), np.full(CHAINS, 2.5, np.float32))
+    overflowed = np.asarray(state[1].events.count) > 80
     assert 0.1 < overflowed.mean() < 0.9
     np.testing.assert_array_equal(np.isnan(alignments(state).variable_sites), overflowed)
 

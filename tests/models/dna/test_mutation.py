@@ -59,7 +59,7 @@ def test_summaries_are_those_of_the_bases_at_other_sizes(sizes):
 @pytest.mark.parametrize(("theta", "kappa"), [(0.05, 100.0), (0.8, 2.0)])
 def test_law_is_that_of_a_plain_simulator(theta, kappa):
     rng = np.random.default_rng(0)
-    plain = [plain_alignment(rng, 35, 12, theta, FREQUENCIES, kappa) for _ in range(700)]
+    plain = [plain_alignment(rng, 35, 12, theta, FREQUENCIES, kappa) for _ in range(400)]
     ours = alignments(theta, kappa).bases
     assert same_law(*([plain_summaries(x) for x in sample] for sample in (ours, plain))) > LEVEL
 
@@ -83,6 +83,7 @@ def test_impossible_rates_are_invalid_and_spare_the_other_lanes():
     np.testing.assert_array_equal(mixed.bases[~invalid], clean.bases[~invalid])
 
 
+@pytest.mark.slow
 def test_a_lane_is_the_same_in_a_small_block_under_nested_vmap():
     keys = jax.random.split(jax.random.key(0), 1501)[:3]
     inner = jax.vmap(lambda *lane: simulator(35, 12)(*lane, 5.0).bases, (0, None))

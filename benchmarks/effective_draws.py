@@ -1,0 +1,62 @@
+"""Effective draws of augmented MCMC on the mtDNA data, judged by the spread of independent runs.
+
+    python -m benchmarks.effective_draws [--runs 12] [--epsilon 2 0]
+
+A run's effective size is the posterior variance over the variance of the runs' means. It counts
+everything that a run shares, its start included, which a run's own estimate cannot.
+"""
+
+import argparse
+import functools
+
+import jax
+import numpy as np
+from scipy import stats
+
+import jaxabc
+from benchmarks import common
+from jaxabc import models
+
+DRAWS = {2: 2048, 1: 1536, 0: 1536}
+
+
+def spread_size(posteriors, name):
+    """The effective size of one run, and the ends of its 80% interval."""
+    draws = np.array([posterior.samples[name] for posterior in posteriors], float)
+    size, freedom = draws.var() / draws.mean(1).var(ddof=1), len(draws) - 1
+    return size, *(size * stats.chi2(freedom).ppf([0.1, 0.9]) / freedom)
+
+
+def rows(model, epsilon, runs):
+    options = {"epsilon": epsilon, "distance": "chebyshev", "num_samples": DRAWS[epsilon]}
+    run = functools.partial(jaxabc.mcmc, progress=False, **options)
+    observed = models.observations.SEQUENCES
+    timings = [
+        common.timed(functools.partial(run, jax.random.key(100 * epsilon + seed), model, observed))
+        for seed in range(runs)
+    ]
+    (first, *later), posteriors = zip(*timings, strict=True)
+    for name in ("theta", "tmrca"):
+        size = "{} ({} to {})".format(*map(common.cell, spread_size(posteriors, name)))
+        own = np.mean([posterior.diagnostics[f"ess/{name}"] for posterior in posteriors])
+        means = [float(posterior.mean(name)) for posterior in posteriors]
+        mean = f"{np.mean(means):.4g} ± {stats.sem(means):.1g}"
+        yield [epsilon, DRAWS[epsilon], first, np.mean(later), name, mean, size, own]
+
+
+def main(runs=12, epsilons=(2, 0)):
+    common.print_hardware()
+    header = ["ε", "Draws", "First run, s", "Later runs, s", "Of", "Mean"]
+    header += ["Effective, by spread (80% interval)", "Effective, as reported"]
+    for epsilon in epsilons:
+        # A new model, so that the first run's time includes compiling.
+        body = list(rows(models.sequences(augmented=True), epsilon, runs))
+        common.print_table(header, body, title=f"(V, H), {runs} runs")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--runs", type=int, default=12)
+    parser.add_argument("--epsilon", type=int, nargs="+", choices=list(DRAWS), default=[2, 0])
+    arguments = parser.parse_args()
+    main(arguments.runs, arguments.epsilon)
