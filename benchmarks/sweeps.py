@@ -10,9 +10,9 @@ import json
 import math
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
-import numpyro.distributions as dist
 
 import jaxabc
 from benchmarks.common import in_subprocess, print_hardware, print_table, timed
@@ -77,25 +77,27 @@ def observations(parent, count=10**6, many=2000):
         observed = table[:many].summaries
         seconds, _ = timed(lambda: table.reject(observed, num_samples=100))
     print(
-        f"\n{many:,} observations against {count:,} rows on disk: {seconds:.1f} s, compiling included"
+        f"\n{many:,} observations against {count:,} rows on disk, with compiling: {seconds:.1f} s"
     )
 
 
 def counting(parent, count=5 * 10**9):
-    """x is uniform on the unit square, so the chance of acceptance is known exactly."""
+    """The data are uniform on the unit square, so the chance of acceptance is known exactly.
 
-    def simulate(key, params):
-        return params["x"], jaxabc.random.uniform(key)
-
-    model = jaxabc.Model({"x": dist.Uniform(0.0, 1.0)}, simulate)
-    options = {"distance": "chebyshev", "max_simulations": count, "num_samples": 20_000}
-    seconds, posterior = timed(lambda: jaxabc.rejection(KEY, model, [0.5, 0.5], **options))
+    If keys repeated after 2**32 simulations, about one draw in seven would be a copy of another.
+    """
+    uniform = jaxabc.random.uniform
+    prior = SimpleNamespace(sample=lambda key: {"x": uniform(key)}, log_prob=lambda params: 0.0)
+    model = jaxabc.Model(prior, lambda key, params: (params["x"], uniform(key)))
+    posterior = jaxabc.rejection(
+        KEY, model, [0.5, 0.5], distance="chebyshev", max_simulations=count
+    )
     exact = 2 * math.log(2 * float(posterior.epsilon))
     distinct = len({tuple(row) for row in posterior.summaries.tolist()})
     print(
-        f"\nRejection: {posterior.num_simulations:,} of {count:,} simulations counted in "
-        f"{seconds:.0f} s; log evidence {posterior.log_evidence:.4f} ± "
-        f"{posterior.log_evidence_se:.4f}, exact {exact:.4f}; {distinct:,} of 20,000 draws distinct"
+        f"\nRejection: {posterior.num_simulations:,} of {count:,} simulations counted; log "
+        f"evidence {posterior.log_evidence:.3f} ± {posterior.log_evidence_se:.3f}, exact "
+        f"{exact:.3f}; {distinct:,} of 1,000 draws distinct"
     )
 
 

@@ -36,7 +36,7 @@ def run(options: Namespace) -> int:
     output.check_destinations(options, [options.file, options.checkpoint])
     study = find_study(options)
     sampler, settings = _choose_sampler(study, options)
-    if sampler == "mcmc" and options.model == "sequences" and "demography" not in study.arguments:
+    if study.can_augment and (sampler == "mcmc" or options.method == "moves"):
         study.arguments.setdefault("augmented", True)
     model = build_model(study, options)
     observed = _observation(study, model, options)

@@ -21,7 +21,7 @@ from jaxabc.core.model import Model
 from jaxabc.core.priors import replace_prior
 from jaxabc.core.status import JaxabcWarning
 from jaxabc.io import readers
-from jaxabc.io.readers import genepop, sheet, text
+from jaxabc.io.readers import sheet, text
 from jaxabc.io.readers.dataset import listing
 
 _READING_OPTIONS = ("columns", "count_column", "populations", "repeat_length")
@@ -51,6 +51,11 @@ class Study:
     distance: str | None = None
     sampler: str = "smc"
     tuned: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    @property
+    def can_augment(self) -> bool:
+        """Whether the model can give Markov samplers a latent state to move."""
+        return self.make is models.sequences and "demography" not in self.arguments
 
 
 def find_study(options: Namespace) -> Study:
@@ -140,7 +145,7 @@ def _sequences(options: Namespace, arguments: dict[str, Any]) -> Study:
         study.distance = "chebyshev"
     if names == ("variable_sites",):
         study.sampler, study.tuned = "rejection", {"epsilon": 2}
-    elif study.observed and "demography" not in arguments:
+    elif study.observed and study.can_augment:
         study.sampler, study.tuned = "mcmc", {"epsilon": 2, "num_samples": 1024}
     return study
 
@@ -172,7 +177,7 @@ def _microsatellites(options: Namespace, arguments: dict[str, Any]) -> Study:
             study.observed = models.observations.MICROSATELLITES
             study.distance, study.tuned = "relative", {"epsilon": 0.1}
         return study
-    if genepop.is_genepop(text.read_text(options.file, [], max_bytes=sheet.MAX_BYTES)):
+    if text.is_genepop(text.read_text(options.file, [], max_bytes=sheet.MAX_BYTES)):
         dataset = _read(readers.read_genepop, options, "columns", "populations", "repeat_length")
         if arguments.get("linked"):
             raise ValueError("Genepop loci are unlinked. Give haplotypes as a CSV table.")

@@ -271,12 +271,16 @@ class Table:
         return self._report().html()
 
     def tree_flatten(self) -> tuple[Any, Any]:
-        keys = tuple(self.source.shapes)
+        if not isinstance(self.source, MemorySource):  # JAX must not read a whole sweep.
+            return (), self
+        keys = tuple(self.source.columns)
         arrays = [self.source.whole(key) for key in keys]
         return arrays, (keys, self.info, self.model, self.independent, self.status)
 
     @classmethod
     def tree_unflatten(cls, fixed: Any, arrays: Any) -> "Table":
+        if isinstance(fixed, Table):
+            return fixed
         keys, info, model, *rest = fixed
         return cls(MemorySource(dict(zip(keys, arrays, strict=True))), info, model, None, *rest)
 

@@ -12,14 +12,9 @@ from jaxabc.cli.main import main
 from tests.io.models import KEY, MEAN, MODEL, OBSERVED, SD, assert_same_rows
 
 OWN = """\
-import numpyro.distributions as dist
-import jaxabc
 from tests.io.models import MODEL as model
 
 observed = [0.9, 0.3]
-
-def named(name="mu"):
-    return jaxabc.Model({name: dist.Normal(0.0, 1.0)}, lambda key, p: model.simulator(key, {"mu": p[name]}))
 
 def broken():
     return model.replace(simulator=lambda key, params: 1 / 0)
@@ -127,7 +122,7 @@ def test_summarize_takes_the_sizes_from_the_file(command):
         ("run own.py --sampler rejection --epsilon -1", 1, "zero or more"),
         ("run own.py --sampler rejection --num-chains 2", 1, "does not apply to rejection"),
         ("run own.py:absent", 1, "Choose from 'model'"),
-        ("run own.py:broken", 1, "own.py, line 11: ZeroDivisionError"),
+        ("run own.py:broken", 1, "own.py, line 6: ZeroDivisionError"),
         ("run absent.py:model", 1, "no Python file absent.py"),
         ("summarize own.py dna.fasta", 1, "no column of numbers"),
         ("sweep own.py --out table", 1, "--num-simulations"),

@@ -183,6 +183,7 @@ def test_choosing_columns(columns):
         (read_alignment, NEXUS[:130], "NEXUS"),
         (read_alignment, DIET, "not an alignment"),
         (read_alignment, gzip.compress(FASTA.encode())[:-12], "truncated"),
+        (read_compositions, FISH, "is a Genepop file"),
         (read_compositions, "", "is empty"),
         (read_compositions, b"PK\x03\x04abc", "spreadsheet"),
         (read_compositions, bytes(range(256)), "binary"),

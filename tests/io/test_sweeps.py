@@ -42,7 +42,7 @@ def folder(tmp_path):
 def test_a_table_on_disk_does_what_one_in_memory_does(folder):
     disk, memory = jaxabc.load(folder), jaxabc.simulate(KEY, MODEL, ROWS)
     assert_same_rows(disk, memory)
-    assert disk.info == memory.info
+    assert disk.info == memory.info and not jax.tree.leaves(disk)
     rows = [ROWS - 1, 0, 7000, 6999, 0, -2]
     assert_same_rows(disk.take(rows), memory.take(rows))
     assert [len(block) for block in disk.blocks(20_000)] == [20_000, 20_000, 10_000]

@@ -12,18 +12,9 @@ from jaxabc.io.atomic import PathLike
 from jaxabc.io.extras import require
 from jaxabc.io.readers.dataset import Dataset, counted, finish, listing, printable
 from jaxabc.io.readers.sheet import MAX_BYTES, Columns, choose_columns
-from jaxabc.io.readers.text import read_text
+from jaxabc.io.readers.text import POP_LINE, read_text
 
-_POP = re.compile(r'^[ \t"]*pop([ \t"][^,\n]*)?[ \t,;]*$', re.IGNORECASE | re.MULTILINE)
 _UNITS = (6, 5, 4, 3, 2)
-
-
-def is_genepop(text: str) -> bool:
-    """Whether text has a line `Pop` followed by a name, a comma and a genotype."""
-    return any(
-        re.match(r'\s*[^\n]*,[ \t"]*\d{2,6}\s', text[line.end() : line.end() + 500] + "\n")
-        for line in itertools.islice(_POP.finditer(text), 3)
-    )
 
 
 def read_genepop(
@@ -69,7 +60,7 @@ def read_genepop(
 def _tidy(text: str, path: PathLike) -> tuple[list[str], str]:
     """Check each line, and give the loci's names and the text in the form that Biopython reads."""
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
-    starts = [position for position, (_, line) in enumerate(lines) if _POP.fullmatch(line)]
+    starts = [position for position, (_, line) in enumerate(lines) if POP_LINE.fullmatch(line)]
     # A title such as "Pop data" is not the start of a population.
     first = next((position for position in starts if position > 0), None)
     if first is None or first + 1 == len(lines):
@@ -79,7 +70,7 @@ def _tidy(text: str, path: PathLike) -> tuple[list[str], str]:
     tidy, pending = ["title", *(f"locus{locus}" for locus in range(len(names)))], False
     digits = max(map(len, codes), default=0)
     for number, line in lines[first:]:
-        if _POP.fullmatch(line):
+        if POP_LINE.fullmatch(line):
             pending = True
             continue
         tidy.extend(["Pop"] * pending)
@@ -125,8 +116,8 @@ def _pool(found: list, wanted: Sequence[int] | None, path: PathLike, notes: list
     if wanted is None:
         if len(found) > 1:
             notes.append(
-                f"Pooled {len(found)} populations as one. Choose among them with the populations "
-                "option."
+                f"Pooled {sum(map(len, found)):,} individuals of {len(found)} populations. "
+                "Choose among them with the populations option."
             )
         wanted = range(1, len(found) + 1)
     if not len(wanted) or not set(wanted) <= set(range(1, len(found) + 1)):

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxabc.io.atomic import PathLike
 from jaxabc.io.readers.dataset import counted, listing, printable
-from jaxabc.io.readers.text import read_text
+from jaxabc.io.readers.text import is_genepop, read_text
 
 MAX_BYTES = 32 * 2**20
 MAX_COLUMNS = 5_000
@@ -136,6 +136,8 @@ def read_sheet(path: PathLike, notes: list[str]) -> Sheet:
 
 def parse_sheet(text: str, path: PathLike, notes: list[str]) -> Sheet:
     """Find the table in the text of a file."""
+    if is_genepop(text):
+        raise ValueError(f"{path} is a Genepop file of microsatellites, not a table.")
     separator = _find_separator(text, path)
     rows = _split_all(text, separator, path)
     sample = [cells for _, cells in rows[:_SAMPLED_ROWS]]

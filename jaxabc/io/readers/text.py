@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import itertools
 import re
 import unicodedata
 import zlib
@@ -25,6 +26,7 @@ _NOT_TEXT = {
 _ODD_SPACES = re.compile("[\u00a0\u2007\u2009\u202f\u3000]")
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00\x1a\u200b\ufeff]")
 _CODE_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
+POP_LINE = re.compile(r'^[ \t"]*pop([ \t"][^,\n]*)?[ \t,;]*$', re.IGNORECASE | re.MULTILINE)
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
@@ -95,3 +97,11 @@ def _mend_legacy(text: str, notes: list[str]) -> str:
     )
     letters = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
     return text.translate(letters)
+
+
+def is_genepop(text: str) -> bool:
+    """Whether text has a line `Pop` followed by a name, a comma and a genotype."""
+    return any(
+        re.match(r'\s*[^\n]*,[ \t"]*\d{2,6}\s', text[line.end() : line.end() + 500] + "\n")
+        for line in itertools.islice(POP_LINE.finditer(text), 3)
+    )
