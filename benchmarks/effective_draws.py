@@ -1,13 +1,15 @@
 """Effective draws of augmented MCMC on the mtDNA data, judged by the spread of independent runs.
 
-    python -m benchmarks.effective_draws [--runs 12] [--epsilon 2 0]
+    python -m benchmarks.effective_draws [--runs 8] [--epsilon 2 0] [--out FOLDER]
 
 A run's effective size is the posterior variance over the variance of the runs' means. It counts
-everything that a run shares, its start included, which a run's own estimate cannot.
+everything that a run shares, its start included, which a run's own estimate cannot. With --out,
+each run is kept, and a later call makes only those that are missing.
 """
 
 import argparse
-import functools
+import tempfile
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -17,7 +19,7 @@ import jaxabc
 from benchmarks import common
 from jaxabc import models
 
-DRAWS = {2: 2048, 1: 1536, 0: 1536}
+DRAWS = {2: 2048, 1: 1024, 0: 1024}
 
 
 def spread_size(posteriors, name):
@@ -27,36 +29,46 @@ def spread_size(posteriors, name):
     return size, *(size * stats.chi2(freedom).ppf([0.1, 0.9]) / freedom)
 
 
-def rows(model, epsilon, runs):
-    options = {"epsilon": epsilon, "distance": "chebyshev", "num_samples": DRAWS[epsilon]}
-    run = functools.partial(jaxabc.mcmc, progress=False, **options)
-    observed = models.observations.SEQUENCES
-    timings = [
-        common.timed(functools.partial(run, jax.random.key(100 * epsilon + seed), model, observed))
-        for seed in range(runs)
-    ]
+def one_run(model, epsilon, seed, folder):
+    """The seconds that a run took, and its posterior."""
+    result, seconds = (folder / f"epsilon-{epsilon}-run-{seed}.{kind}" for kind in ("npz", "txt"))
+    if not seconds.exists():
+        inputs = jax.random.key(100 * epsilon + seed), model, models.observations.SEQUENCES
+        options = {"distance": "chebyshev", "num_samples": DRAWS[epsilon], "progress": False}
+        took, posterior = common.timed(lambda: jaxabc.mcmc(*inputs, epsilon=epsilon, **options))
+        posterior.save(result)
+        seconds.write_text(str(took))
+    return float(seconds.read_text()), jaxabc.load(result)
+
+
+def rows(model, epsilon, runs, folder):
+    timings = [one_run(model, epsilon, seed, folder) for seed in range(runs)]
     (first, *later), posteriors = zip(*timings, strict=True)
     for name in ("theta", "tmrca"):
         size = "{} ({} to {})".format(*map(common.cell, spread_size(posteriors, name)))
         own = np.mean([posterior.diagnostics[f"ess/{name}"] for posterior in posteriors])
         means = [float(posterior.mean(name)) for posterior in posteriors]
         mean = f"{np.mean(means):.4g} ± {stats.sem(means):.1g}"
-        yield [epsilon, DRAWS[epsilon], first, np.mean(later), name, mean, size, own]
+        yield [epsilon, DRAWS[epsilon], first, np.median(later), name, mean, size, own]
 
 
-def main(runs=12, epsilons=(2, 0)):
+def main(runs, epsilons, folder):
     common.print_hardware()
     header = ["ε", "Draws", "First run, s", "Later runs, s", "Of", "Mean"]
     header += ["Effective, by spread (80% interval)", "Effective, as reported"]
     for epsilon in epsilons:
         # A new model, so that the first run's time includes compiling.
-        body = list(rows(models.sequences(augmented=True), epsilon, runs))
+        body = list(rows(models.sequences(augmented=True), epsilon, runs, folder))
         common.print_table(header, body, title=f"(V, H), {runs} runs")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--runs", type=int, default=12)
+    parser.add_argument("--runs", type=int, default=8)
     parser.add_argument("--epsilon", type=int, nargs="+", choices=list(DRAWS), default=[2, 0])
+    parser.add_argument("--out", type=Path)
     arguments = parser.parse_args()
-    main(arguments.runs, arguments.epsilon)
+    with tempfile.TemporaryDirectory() as scratch:
+        out = arguments.out or Path(scratch)
+        out.mkdir(exist_ok=True)
+        main(arguments.runs, arguments.epsilon, out)

@@ -55,13 +55,13 @@ def fit(summaries, epsilon, method):
     options = {"epsilon": epsilon, "distance": "chebyshev"}
     rare = summaries == VH
     if method == REJECTION:
-        return jaxabc.rejection(*inputs, num_samples=100 if rare else 10_000, **options)
+        return jaxabc.rejection(*inputs, num_samples=50 if rare else 10_000, **options)
     if method == AUGMENTED:
         return jaxabc.mcmc(*inputs, num_samples=1024, **options)
     if rare:
-        options |= {"num_samples": 64, "num_chains": 8, "replicates": 200, "max_simulations": 4e7}
+        options |= {"num_samples": 64, "num_chains": 8, "replicates": 200, "max_simulations": 1e7}
     else:
-        options |= {"num_samples": 256, "num_chains": 8, "replicates": 1000}
+        options |= {"num_samples": 160, "num_chains": 8, "replicates": 1000, "max_simulations": 3e6}
     return jaxabc.mcmc(*inputs, **options)
 
 

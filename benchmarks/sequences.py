@@ -62,9 +62,9 @@ def jaxabc_timing(model, count):
 def main():
     common.print_hardware()
     cases = [
-        ("63 × 360, (V, H)", (63, 360), SUMMARIES[:2], 250_000),
-        ("126 × 400, (V, H)", (126, 400), SUMMARIES[:2], 80_000),
-        ("63 × 360, all five summaries", (63, 360), SUMMARIES, 50_000),
+        ("63 × 360, (V, H)", (63, 360), SUMMARIES[:2], 200_000),
+        ("126 × 400, (V, H)", (126, 400), SUMMARIES[:2], 50_000),
+        ("63 × 360, all five summaries", (63, 360), SUMMARIES, 20_000),
     ]
     rows = []
     for name, sizes, summaries, count in cases:

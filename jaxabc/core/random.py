@@ -49,7 +49,7 @@ Shape = int | Sequence[int]
 _SMALL_MEAN = 10.0
 
 
-def words(key: Array, index: ArrayLike, *, stream: ArrayLike = 0) -> Array:
+def words(key: ArrayLike, index: ArrayLike, *, stream: ArrayLike = 0) -> Array:
     """Word number ``index`` of a key's ``stream``: 32 random bits, as ``uint32``.
 
     ``index`` and ``stream`` are integers or integer arrays, and are broadcast together. So is
@@ -223,7 +223,7 @@ def gamma(key: Array, a: ArrayLike, shape: Shape | None = None, *, stream: Array
     return jnp.where(a < 1, draw * shrink, draw)
 
 
-def _word_pair(key: Array, index: ArrayLike, stream: ArrayLike) -> tuple[Array, Array]:
+def _word_pair(key: ArrayLike, index: ArrayLike, stream: ArrayLike) -> tuple[Array, Array]:
     return threefry(key_words(key), (_unsigned(index), _unsigned(stream)))
 
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 Pair = tuple[Array, Array]
 
@@ -37,7 +38,7 @@ def _encrypt(key_low: Array, key_high: Array, left: Array, right: Array, *, roun
     return left, right
 
 
-def key_words(key: Array) -> Pair:
+def key_words(key: ArrayLike) -> Pair:
     """Two words that stand for a JAX key of any kind, typed or old-style."""
     key = jnp.asarray(key)
     data = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key

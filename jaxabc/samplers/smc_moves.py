@@ -112,7 +112,7 @@ def run(engine: Engine, inputs: Inputs, size: int) -> State:
 
 def _first_particles(engine: Engine, kernel: Kernel, shared: Any, size: int) -> Particle:
     indices = np.arange(size, dtype=np.int32)
-    if kernel.augmented and size <= _MOST_STARTED_AT_ONCE:
+    if kernel.augmented and size <= min(_MOST_STARTED_AT_ONCE, engine.batch_size):
         return engine.call(Bound(_start_all, kernel), shared, indices)
     block = markov.block_size(engine, kernel)
     return engine.map(Bound(_start, kernel), shared, indices, block=block)

@@ -232,15 +232,16 @@ def events_needed(prior: Any, num_sequences: int, rate_per_theta: float) -> int:
 
     Half a tree's length is the largest of n − 1 unit exponentials, which bounds its tail.
     """
-    support = getattr(prior, "support", {}).get("theta")
-    with jax.ensure_compile_time_eval():
-        if hasattr(support, "upper_bound") and support.upper_bound * rate_per_theta < 64:
-            theta = np.array([support.upper_bound], float)
-        else:
-            keys = jax.random.split(jax.random.key(0), 1000)
-            theta = np.asarray(jax.vmap(prior.sample)(keys)["theta"], float).clip(1e-30)
+    bound = float(getattr(getattr(prior, "support", {}).get("theta"), "upper_bound", np.inf))
+    theta = np.array([bound]) if bound * rate_per_theta < 64 else _prior_thetas(prior)
     # Odd multiples of 16: lists a power of two apart would compete for the same cache lines.
     lengths = np.arange(48, 16_401, 32)
     reach = (lengths - 3 * np.sqrt(lengths))[:, None] / (2 * rate_per_theta * theta)
     overflows = np.minimum((num_sequences - 1) * np.exp(-reach), 1).mean(1)
     return int(lengths[min((overflows > 1e-6).sum(), len(lengths) - 1)])
+
+
+def _prior_thetas(prior: Any) -> np.ndarray:
+    with jax.ensure_compile_time_eval():
+        keys = jax.random.split(jax.random.key(0), 1000)
+        return np.asarray(jax.vmap(prior.sample)(keys)["theta"], float).clip(1e-30)

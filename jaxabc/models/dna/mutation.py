@@ -28,7 +28,7 @@ _BACKGROUND, _FIRST_EVENT = 8, 9
 _GAP, _ANCESTOR, _START, _LINEAGE, _CHANCE = range(5)
 
 MOST_EVENTS_A_SITE = 2.0**14
-"""Past this mean, float32 could not hold an event's place, and one simulation takes seconds."""
+"""Past this mean, float32 could not hold an event's place, and one simulation takes a minute."""
 
 
 def mutate(

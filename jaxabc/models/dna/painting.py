@@ -201,7 +201,7 @@ def pick(base: Array, values: Array) -> Array:
 def base_bounds(weights: Array) -> Array:
     """The three cumulative shares that divide (0, 1) among four rows of weights."""
     earlier = np.arange(4)[:, None, None] <= np.arange(3)[:, None]
-    return sum(weights[base] * earlier[base] for base in range(4)) / sum(weights)
+    return jnp.divide(sum(weights[base] * earlier[base] for base in range(4)), sum(weights))
 
 
 def draw_base(word: Array, bounds: Array) -> Array:

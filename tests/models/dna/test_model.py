@@ -133,6 +133,15 @@ def test_bad_options_are_named(options, message):
         models.sequences(**options)
 
 
+def test_the_list_of_events_is_sized_by_the_prior():
+    priors = dist.Uniform(0, 0.01), dist.Uniform(0, 0.1), dist.Uniform(0, 100)
+    sizes = [
+        models.sequences(augmented=True, prior={"theta": p}).augmented.max_events for p in priors
+    ]
+    # At theta = 0.1 the mean is 290 events, and one tree in a million is 3.8 times the mean length.
+    assert sizes[0] < 290 and 1100 < sizes[1] < 1400 and sizes[2] == 16_400
+
+
 # Acceptance and its relative error; then the TMRCA's mean and theta's, each with its error. They
 # come from rejection with the C yardstick.
 CHECKED = {
