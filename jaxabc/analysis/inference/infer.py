@@ -86,7 +86,7 @@ def _result(run: Run, state: State) -> Posterior:
     near, log_weights, count = _choose_tolerance(run, state)
     weights, cut = weighting.capped(log_weights[:count])
     epsilon = near.distances[:count].max()
-    outside = _check_coverage(run, state, near.summaries, epsilon)
+    outside = _check_coverage(run, state)
     chosen, weights = weighting.thin(source.rng, weights, run.num_samples)
     order = source.rng.permutation(len(chosen))
     rows, weights = take(near, chosen[order]), weights[order]
@@ -137,13 +137,11 @@ def _choose_tolerance(run: Run, state: State) -> tuple[Any, np.ndarray, int]:
     return near, log_weights, min(ample, max(enough, len(state.pool) // 2))
 
 
-def _check_coverage(run: Run, state: State, summaries: np.ndarray, epsilon: float) -> bool:
+def _check_coverage(run: Run, state: State) -> bool:
     names = run.source.space.model.summary_names
     pooled = state.pool.summaries
     outside = outside_range(pooled, run.observed, np.ones(len(pooled), bool))
-    lengths = np.sum(state.transport.network.scaler(pooled[:20_000]) ** 2, axis=1)
-    remote = np.sum(state.transport.inputs**2) > lengths.max() * 1.001 and len(lengths) >= 1000
-    if remote or (outside.any() and len(pooled) >= 20 * len(names)):
+    if state.is_remote() or (outside.any() and len(pooled) >= 20 * len(names)):
         listed = ", ".join(repr(names[i]) for i in np.flatnonzero(outside)[:5])
         warn(
             f"The observation lies outside the simulated summaries ({listed or 'taken together'}), "

@@ -45,6 +45,23 @@ class Pool(Struct):
         chosen = np.argpartition(ranks, min(count, len(self)) - 1)[:count]
         return take(self, chosen[np.argsort(ranks[chosen])])
 
+    def around(self, observed: np.ndarray, count: int) -> "Pool":
+        """The `count` rows whose summaries are plainly nearest, in their present order.
+
+        Under a diffuse prior few rows resemble the observation, and a network trained on all would
+        not tell those apart. The rows are halved repeatedly, each time on the scale of their gaps
+        to the observation.
+        """
+        pool = self
+        while len(pool) > count:
+            gaps = np.abs(pool.summaries - observed, dtype=float)
+            gaps[gaps <= 4 * np.finfo(observed.dtype).eps * np.abs(observed)] = 0
+            scale = np.quantile(gaps, 0.75, axis=0)
+            scale = np.where(scale > 0, scale, gaps.max(axis=0) + 1e-300)
+            ranks = np.log1p((gaps / scale) ** 2).sum(axis=1) + _TIE_BREAK * pool.lots[:, 0]
+            pool = take(pool, np.sort(np.argsort(ranks)[: max(len(pool) // 2, count)]))
+        return pool
+
     def shuffled(self) -> "Pool":
         """In a random order that is the same in every round, so held-out rows stay held out."""
         return take(self, np.argsort(self.lots[:, 1]))

@@ -20,7 +20,10 @@ FEWEST_ROWS = 100
 
 _HIDDEN = (64, 64, 64)
 _MOST_ROWS, _MOST_NUMBERS = 300_000, 30_000_000
-_MOST_SEARCHES = 10
+_MOST_SEARCHES = 12
+_FEWEST_FOCUSED = 2500
+# Proposals follow the draws more than their weights, so that strays cannot keep them broad.
+_LARGEST_GUIDING_WEIGHT = 6.0
 _MOST_INVALID = 5000
 _MOST_RECORDS = 12
 _EPOCHS = 60
@@ -36,7 +39,8 @@ class Plan(NamedTuple):
     most_simulations: float = math.inf
 
 
-# Searching rounds are cheap, and repeat while the proposal shrinks. The last round only simulates.
+# Searching rounds are cheap. They, and the first refining round, repeat while the posterior shrinks.
+# The last round only simulates.
 SEARCH = Plan(simulations=0.06, time=0.08, steps=400, most_simulations=20_000)
 REFINE = (Plan(0.25, 0.25, 1500), Plan(0.6, 0.8, 6000), Plan(1.0, 1.0, 0))
 
@@ -58,7 +62,7 @@ class State(NamedTuple):
     Attributes:
         stage: 0 while searching, then the number of the next round of `REFINE`, from 1.
         log_volume: Of the posterior so far: minus the mean log density of `proposal` on it.
-        settled: Whether the last round left that volume about as it was.
+        settled: Whether the last round shrank that volume only a little.
         gain: The network's held-out gain in log density over a linear regression.
     """
 
@@ -71,6 +75,11 @@ class State(NamedTuple):
     log_volume: float = math.inf
     settled: bool = False
     gain: float = 0.0
+
+    def is_remote(self) -> bool:
+        """Whether the network finds the observation far stranger than any row of the pool."""
+        inputs = self.transport.network.scaler(self.pool.summaries[:20_000])
+        return bool(np.sum(self.transport.inputs**2) > 1.2 * np.sum(inputs**2, axis=1).max())
 
 
 @dataclasses.dataclass
@@ -98,6 +107,8 @@ class Run:
         seconds = max(self.deadline - now - reserve, 0) * plan.time
         count = min(max(left * plan.simulations, min(1000, left / 2)), plan.most_simulations)
         pool, drawn = self._simulate(state, count, seconds * (0.3 if plan.steps else 1))
+        if not state.stage:
+            pool = pool.around(self.observed, max(len(pool) // 5, _FEWEST_FOCUSED))
         if plan.steps:
             state = self._learn(state, pool, plan, now + seconds)
             pool = measure(self.source.simulations.engine, state.transport, pool)
@@ -108,9 +119,9 @@ class Run:
         state = self._propose(state)
         if len(state.rounds) == 1:  # Compiling counts, but leaves half the time for the work.
             self.deadline = max(self.deadline, time.monotonic() + self.max_seconds / 2)
-        searching = not (state.stage or state.settled) and len(state.rounds) < _MOST_SEARCHES
+        repeats = state.stage < 2 and not state.settled and len(state.rounds) < _MOST_SEARCHES
         late = time.monotonic() > self.deadline or left - count < 2 * FEWEST_ROWS
-        return state._replace(stage=len(REFINE) if late else 0 if searching else state.stage + 1)
+        return state._replace(stage=len(REFINE) if late else state.stage + (not repeats))
 
     def _simulate(self, state: State, count: float, seconds: float) -> tuple[Pool, int]:
         """The pool with new simulations, less the rows that are now too far to be of use.
@@ -155,7 +166,7 @@ class Run:
         rng = self.source.rng
         self.targets = self.targets or Targets.of(pool, _MOST_RECORDS)
         data = (pool.summaries, self.targets.gather(rng, pool), np.ones(len(pool), float_dtype()))
-        if state.settled:
+        if state.settled and state.stage > 1:
             network = state.transport.network
         else:  # The scales of the old network no longer suit the pool.
             network = Conditional.start(rng, _family(data[1].shape[1]), *data, hidden=_HIDDEN)
@@ -168,12 +179,17 @@ class Run:
         return state._replace(transport=Transport.to(rng, network, self.observed), gain=gain)
 
     def _propose(self, state: State) -> State:
-        near, log_weights = self.adjusted(state, np.clip(len(state.pool) // 5, FEWEST_ROWS, 6000))
-        weights = weighting.capped(log_weights)[0]
+        if state.is_remote():  # Approach it by plain rejection, until the network can be trusted.
+            near = state.pool.around(self.observed, max(len(state.pool) // 10, FEWEST_ROWS))
+            log_weights = np.zeros(len(near))
+        else:
+            near, log_weights = self.adjusted(state, np.clip(len(state.pool) // 5, 1000, 6000))
+        weights = weighting.capped(log_weights, _LARGEST_GUIDING_WEIGHT)[0]
         proposal = self.source.around(near.points, weights)
         log_volume = -float(weights @ proposal.log_prob(near.points))
-        settled = abs(state.log_volume - log_volume) < 0.25 * near.points.shape[1]
-        ess, radius = weighting.effective_size(weights), float(near.distances[-1])
+        settled = state.log_volume - log_volume < 0.2 * near.points.shape[1]
+        settled &= not state.is_remote()
+        ess, radius = weighting.effective_size(weights), float(near.distances.max())
         rounds = (*state.rounds[:-1], state.rounds[-1]._replace(radius=radius, ess=ess))
         return state._replace(
             proposal=proposal, log_volume=log_volume, settled=settled, rounds=rounds
@@ -187,7 +203,12 @@ class Run:
         """
         near, rng = state.pool.nearest(count), self.source.rng
         targets = state.transport.move(near.summaries, self.targets.gather(rng, near))
+        # Beyond all that was simulated, the network has nothing to go on.
+        low, high = state.pool.points.min(axis=0), state.pool.points.max(axis=0)
         near = self.targets.scatter(near, targets)
+        near = near.replace(
+            points=near.points.clip(low - (high - low) / 4, high + (high - low) / 4)
+        )
         log_prior = self.source.decode(near.points)[1].astype(float)
         usable = np.isfinite(log_prior)
         if not usable.any():

@@ -6,14 +6,14 @@ LARGEST_WEIGHT = 30.0
 """In units of the mean weight."""
 
 
-def capped(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
-    """Weights of sum 1, none above `LARGEST_WEIGHT` times the mean; and the share of draws cut.
+def capped(log_weights: np.ndarray, largest: float = LARGEST_WEIGHT) -> tuple[np.ndarray, float]:
+    """Weights of sum 1, none above `largest` times the mean; and the share of draws cut.
 
     A draw that the network moves wrongly, to where no proposal reached, would otherwise take all
     the weight.
     """
     weights = np.exp(np.asarray(log_weights, float) - log_weights.max())
-    cap = _level(weights, np.count_nonzero(weights) / LARGEST_WEIGHT)
+    cap = _level(weights, np.count_nonzero(weights) / largest)
     kept = np.minimum(weights, cap)
     return kept / kept.sum(), float(np.mean(weights > cap))
 
