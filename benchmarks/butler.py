@@ -3,7 +3,8 @@
     python -m benchmarks.butler [--sets 2a 3b] [--particles 200] [--diet FILE]
 
 The error is that of the posterior mean in exact posterior sds, and the width is the ratio of sds.
-The printed sampler runs to the last threshold of the paper's Tables 1 and 2.
+The printed sampler runs to the last threshold of the paper's Tables 1 and 2, or until it has
+spent 10,000 simulations a particle.
 """
 
 import argparse
@@ -120,7 +121,8 @@ def printed(name, model, observed, truth, particles) -> tuple[list[list], list[l
             seconds, (found, costs[screen]) = common.timed(run)
             if tau == 0.05:
                 method = f"as printed, {'with' if screen else 'without'} S7a-b"
-                made = round(costs[screen][max(published)] * particles)
+                method += f", ε = 1/{max(costs[screen])}"
+                made = round(max(costs[screen].values()) * particles)
                 accuracy.append(row(name, method, moments(found), truth, made, seconds))
         weighted = weighted_costs(model, observed, published) if tau == 0.05 else {}
         efficiency += [
@@ -129,7 +131,7 @@ def printed(name, model, observed, truth, particles) -> tuple[list[list], list[l
                 tau,
                 f"1/{k}",
                 paper,
-                costs[True][k],
+                costs[True].get(k),
                 costs.get(False, {}).get(k),
                 weighted.get(k),
             ]

@@ -10,6 +10,7 @@ from jaxabc.engine.simulation import Simulations
 
 LOW = {"mu": -5, "log_sigma": -10, "correlation": -1}
 HIGH = {"mu": 5, "log_sigma": 2, "correlation": 1}
+MOST_PER_PARTICLE = 10_000
 
 
 class Printed:
@@ -26,13 +27,18 @@ class Printed:
         self.rng, self.cursor, self.rate = np.random.default_rng(0), 0, 0.01
 
     def run(self, first: float, last: float) -> tuple[np.ndarray, dict[int, float]]:
-        """The last particles, and the simulations per particle so far, by 1 / threshold."""
+        """The last particles, and the simulations per particle so far, by 1 / threshold.
+
+        It gives up at the first threshold that takes that count past `MOST_PER_PARTICLE`.
+        """
         particles, total, costs = None, 0, {}
         for t in range(round(2 * first / last) - 1):
             threshold = 2 * first / (t + 2)
             particles, made = self.generation(particles, threshold)
             total += made
             costs[round(1 / threshold)] = total / self.num_particles
+            if total > MOST_PER_PARTICLE * self.num_particles:
+                break
         return particles, costs
 
     def generation(self, particles, threshold):

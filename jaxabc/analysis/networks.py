@@ -23,7 +23,7 @@ Layers = list[tuple[Any, Any]]
 _STEPS_PER_CALL = 16
 _MOST_HELD_OUT = 8192
 _LEARNING_RATE = 6e-3
-_PATIENCE = 4
+_PATIENCE, _SMALLEST_GAIN = 3, 1e-3
 _MOST_WHITENED = 128
 
 
@@ -128,7 +128,7 @@ def train(
     held = num_held_out(len(weights))
     data = as_floats([weights / weights.mean(), *data])
     chunk = _STEPS_PER_CALL * batch_size
-    calls = int(np.clip((len(weights) - held) // chunk, 1, 12))
+    calls = int(np.clip((len(weights) - held) // chunk, 1, 8))
     held_out = [_padded([x[i : min(i + chunk, held)] for x in data], batch_size)
                 for i in range(0, held, chunk)]  # fmt: skip
     held_weight = max(float(data[0][:held].sum()), 1e-30)
@@ -137,7 +137,7 @@ def train(
         return sum(float(_total_loss(loss, state, rows)) for rows in held_out) / held_weight
 
     best, best_score, memory = state, score(state), _start(state)
-    steps, stalled, cuts, progress, began = 0, 0, 0, 0.0, None
+    steps, gained_at, stalled, cuts, progress, began = 0, 0, 0, 0, 0.0, None
     while progress < 1 and cuts < 3:
         for _ in range(calls):
             index = rng.integers(held, len(weights), (_STEPS_PER_CALL, batch_size))
@@ -150,10 +150,13 @@ def train(
             if (progress := max(steps / max_steps, elapsed)) >= 1:
                 break
         current = score(state)
-        stalled = 0 if current < best_score else stalled + 1
-        if not stalled:
+        stalled = 0 if current < best_score - _SMALLEST_GAIN else stalled + 1
+        if current < best_score:
             best, best_score = state, current
-        elif stalled >= _PATIENCE:
+        if not stalled:
+            gained_at = steps
+        # The longer it has been gaining, the longer a stall must last.
+        elif stalled >= _PATIENCE and stalled * calls * _STEPS_PER_CALL > gained_at / 3:
             state, stalled, cuts = best, 0, cuts + 1
     return jax.device_get(best), best_score
 

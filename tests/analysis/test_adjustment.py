@@ -104,6 +104,7 @@ def test_an_observation_off_the_summaries_joint_range_warns(rough):
         jaxabc.adjust(synthetic(rough, seen, seen, seen + 0.05 * noise, (1, -1)))
 
 
+@pytest.mark.slow
 def test_each_kind_of_quantity_keeps_its_kind():
     rng = np.random.default_rng(6)
     shares, count = rng.dirichlet([1, 1, 1], 3000), rng.integers(1, 5, 3000)
@@ -124,6 +125,7 @@ def test_each_kind_of_quantity_keeps_its_kind():
     assert "left as drawn: count, spike" in repr(adjusted)
 
 
+@pytest.mark.slow
 def test_more_summaries_than_draws_do_not_collapse_the_posterior():
     rng = np.random.default_rng(7)
     table = Table.from_arrays({"mu": rng.normal(size=200)}, rng.normal(size=(200, 1000)))
@@ -164,10 +166,10 @@ def test_mistakes_are_explained(table, rough):
 
 
 @pytest.mark.parametrize("method", ["linear", "ridge", "neural"])
+@pytest.mark.slow
 def test_the_published_table_gives_its_exact_posterior(real_data, method):
     table = Table.from_file(real_data / "musigma2_table.csv", params=["mu", "sigma2"])
     adjusted = jaxabc.adjust(table.reject([3.428, -1.9400985], num_samples=1000), method)
-    print(method, [(adjusted.mean(n), adjusted.std(n)) for n in ("mu", "sigma2")], adjusted.ess)
     normal.assert_matches(adjusted, {"mu": (3.4196, 0.0574), "sigma2": (0.1678, 0.0346)})
 
 

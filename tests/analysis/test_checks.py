@@ -95,6 +95,7 @@ def test_cross_validation_is_the_same_on_disk(tmp_path):
     assert memory.errors[-1, 0] == pytest.approx(1 / 3, rel=0.4)
 
 
+@pytest.mark.slow
 def test_cross_validation_adjusts_a_table_without_supports(table):
     rows = table[:2000]
     foreign = Table.from_arrays({"rate": np.exp(rows.params["mu"] / 10)}, rows.summaries)
@@ -116,6 +117,7 @@ def test_confusion_counts_ties_and_allows_for_unequal_tables():
     assert result.probabilities[0, 0] == pytest.approx(0.8 * 8 / 11 + 0.2 * 2 / 9, abs=0.04)
 
 
+@pytest.mark.slow
 def test_confusion_reaches_the_bayes_rate(table):
     shifted = Table.from_arrays(table.params, table.summaries[::-1] + 2)
     result = checks.confusion(KEY, {"model": MODEL, "shifted": shifted}, num_simulations=50_000)

@@ -57,6 +57,7 @@ def test_a_proposal_covers_each_mode_and_knows_its_density():
     assert 0.2 < np.mean(draws > 0) < 0.4 and 0.16 < draws[draws < 0].std() < 0.25
 
 
+@pytest.mark.slow
 def test_transport_carries_one_mixture_onto_another():
     rng, family = np.random.default_rng(0), Family(3, components=2, correlated=True)
     start = (rng.normal(size=(500, 1)), rng.normal(size=(500, 3)), np.ones(500))
@@ -226,5 +227,4 @@ def test_it_is_calibrated_on_a_model_without_a_likelihood():
         return infer(model, observed, 10_000, key, num_samples=200)
 
     found = jaxabc.checks.calibration(KEY, model, sampler, num_datasets=50, batched=False)
-    print(found)
     assert found.passed and found.contraction[0] > 0.95

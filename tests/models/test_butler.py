@@ -19,7 +19,6 @@ def problem(name):
 
 def assert_close(posterior, truth, most_error, most_width):
     error, width = butler.errors(butler.moments_of(posterior), truth)
-    print(error.round(2), width.round(2), posterior.ess)
     assert np.abs(error).max() < most_error and np.abs(width - 1).max() < most_width
 
 
@@ -47,6 +46,5 @@ def test_the_puffins_agree_with_maximum_likelihood_or_the_model_is_rejected(real
     posterior = jaxabc.infer(butler.KEY, model, model.summarize(rows), progress=False)
     mean, sd = butler.moments_of(posterior)
     check = jaxabc.checks.goodness_of_fit(butler.KEY, posterior)
-    print(posterior, fit, check, sep="\n")
     assert fit.converged
     assert np.all(np.abs(mean - butler.matrix(fit.params)) < sd) or not check.passed

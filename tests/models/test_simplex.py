@@ -67,7 +67,9 @@ def test_projection_is_the_nearest_point(num_parts, data):
         assert sorted(projected) == [0] * (num_parts - 1) + [1]
 
 
-@pytest.mark.parametrize("num_parts", [2, 3, 4, 10])
+@pytest.mark.parametrize(
+    "num_parts", [3, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 4, 10))]
+)
 def test_simulator_agrees_with_a_plain_one(num_parts):
     params, count = random_params(num_parts), 20_000
     rows = np.asarray(jax.jit(models.simplex(num_parts, count).simulator)(KEY, arrays(params)))
@@ -102,6 +104,7 @@ def test_further_summaries_see_the_correlations_of_many_parts():
     assert found["joint_zeros[5]"] == pytest.approx(np.mean(rows[:, 2] + rows[:, 3] == 0))
 
 
+@pytest.mark.slow
 def test_another_transformation():
     model = models.simplex(3, 5000, transformation=jax.nn.softmax)
     rows = np.asarray(jax.jit(model.simulator)(KEY, arrays(SKEWED)))
@@ -109,6 +112,7 @@ def test_another_transformation():
     assert abs(ratios.mean() - 0.7) < 4 * ratios.std() / np.sqrt(len(rows))
 
 
+@pytest.mark.slow
 def test_correlation_prior_is_lkj():
     prior = UniformCorrelations(3)
     draws = np.asarray(jax.jit(lambda key: prior.sample(key, (5000,)))(KEY))
@@ -187,6 +191,7 @@ def test_two_parts_match_the_censored_normal():
     assert not models.simplex_maximum_likelihood(np.tile([0.0, 1.0], (200, 1))).converged
 
 
+@pytest.mark.slow
 def test_gibbs_matches_importance_sampling_of_the_likelihood():
     """With 15 rows the prior matters, so this also tests the step that puts it in."""
     rows = plain_rows({**SKEWED, "mu": [0.4, 0.2], "log_sigma": [-1.2, -1.4]}, 15).round(9)

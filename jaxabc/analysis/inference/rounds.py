@@ -39,10 +39,10 @@ class Plan(NamedTuple):
     most_simulations: float = math.inf
 
 
-# Searching rounds are cheap. They, and the first refining round, repeat while the posterior shrinks.
-# The last round only simulates.
+# Searching rounds are cheap. They, and the first refining round, repeat while the posterior
+# shrinks. The last round only simulates.
 SEARCH = Plan(simulations=0.06, time=0.08, steps=400, most_simulations=20_000)
-REFINE = (Plan(0.25, 0.25, 1500), Plan(0.6, 0.8, 6000), Plan(1.0, 1.0, 0))
+REFINE = (Plan(0.25, 0.25, 1200), Plan(0.6, 0.8, 4500), Plan(1.0, 1.0, 0))
 
 
 class Record(NamedTuple):
