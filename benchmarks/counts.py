@@ -1,12 +1,13 @@
 """How well each estimator of the evidence recovers an exact Bayes factor.
 
-    python -m benchmarks.counts [--data-sets 200]
+    python -m benchmarks.counts [--data-sets 100] [--only rejection mcmc population moves pilot]
 
 The example of section 4.1 of Didelot et al. (2010): Poisson against geometric for 100 counts, at
 most 30,000 simulations a model, and a relative tolerance of 0.05 on both summaries.
 """
 
 import argparse
+import sys
 import warnings
 
 import jax
@@ -116,14 +117,19 @@ def interquartile_range(values):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data-sets", type=int, default=200)
-    samples, rows = data_sets(parser.parse_args().data_sets), []
-    for name, (estimator, published) in ESTIMATORS.items():
+    parser.add_argument("--data-sets", type=int, default=100)
+    names = {f.__name__.removeprefix("by_"): name for name, (f, _) in ESTIMATORS.items()}
+    parser.add_argument("--only", nargs="+", choices=names, default=list(names))
+    options = parser.parse_args()
+    samples, rows = data_sets(options.data_sets), []
+    for name in map(names.get, options.only):
+        estimator, published = ESTIMATORS[name]
         found = errors(estimator, samples)
         draws = np.random.default_rng(0).choice(found, (500, len(found)))
         error = np.std([interquartile_range(draw) for draw in draws])
         spread = f"{interquartile_range(found):.3f} ± {error:.3f}"
         rows.append([name, spread, published, np.nanmedian(found), int(np.isnan(found).sum())])
+        print(*map(common.cell, rows[-1]), sep="; ", file=sys.stderr, flush=True)
     header = ["Estimator", "Interquartile range", "Paper", "Median error", "Failed"]
     common.print_table(
         header, rows, title=f"Error of the log Bayes factor, {len(samples)} data sets"

@@ -1,6 +1,6 @@
 """The Y-chromosome study of Didelot et al. (2010): ours beside Tables 1 to 5.
 
-    python -m benchmarks.didelot [--num-samples 2000]
+    python -m benchmarks.didelot [--num-samples 4000]
 
 Each demography is fitted by population SMC on the paper's tolerances. "Checked" figures come from
 long rejection runs of yardstick.c, which shares no code with the library.
@@ -122,7 +122,7 @@ def print_bayes_factors(posteriors):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--num-samples", type=int, default=2000)
+    parser.add_argument("--num-samples", type=int, default=4000)
     num_samples, start = parser.parse_args().num_samples, time.perf_counter()
     posteriors = {demography: fit(demography, num_samples) for demography in PAPER}
     print_posteriors(posteriors)

@@ -73,7 +73,7 @@ def quality(fit):
 def serve(**jobs):
     """Do the job given as JSON on the command line, and print the result as JSON.
 
-    A first run that takes under a third of the limit is repeated, and what it took beyond the
+    A first run that takes under half the limit is repeated, and what it took beyond the
     later ones is the time of compiling and warming up.
     """
     request = json.loads(sys.argv[1])
@@ -87,7 +87,7 @@ def serve(**jobs):
         return
     signal.alarm(0)
     later = []
-    while seconds < limit / 3 and sum(later) < 1:
+    while seconds < limit / 2 and sum(later) < 1:
         taken, result = _timed(run, 2 + len(later))
         later.append(taken)
     report = quality(result) if isinstance(result, Fit) else {"simulations": int(result)}

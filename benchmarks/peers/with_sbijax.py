@@ -44,7 +44,7 @@ def rejection(task, num_simulations):
 
 
 def smc(num_particles, epsilon):
-    """Its tolerances fall by a fixed factor from the largest distance under the prior, about 1.6."""
+    """Tolerances fall by a fixed factor from the largest distance under the prior, about 1.6."""
     rounds = len(tasks.tolerances(epsilon))
     step = (epsilon / 1.6) ** (1 / rounds)
 

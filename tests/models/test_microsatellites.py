@@ -195,6 +195,7 @@ def test_it_lowers_for_a_gpu_without_callbacks():
     assert "stablehlo.scatter" in text and "stablehlo.custom_call" not in text
 
 
+@pytest.mark.slow
 def test_an_own_demography_and_many_loci_in_float64():
     history = Demography.from_size(lambda t, p: p["copies"], {"copies": dist.Uniform(1, 10)})
     with jax.enable_x64():

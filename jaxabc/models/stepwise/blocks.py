@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
@@ -77,9 +78,9 @@ def apart(function: Callable[..., Array], *args: Array) -> Array:
     """
     function = jax.jit(function)
     result = jax.eval_shape(function, *args)
-    return lax.cond(
-        lax.optimization_barrier(True), function, lambda *_: jnp.zeros_like(result), *args
-    )
+    unused = np.zeros(result.shape, result.dtype)
+    unused.flat[0] = 1  # XLA would compile a kernel to fill a uniform array.
+    return lax.cond(lax.optimization_barrier(True), function, lambda *_: unused, *args)
 
 
 def read(array: Array, index: Array, axis: int = 0) -> Array:

@@ -52,7 +52,7 @@ def _unpack_leaves(pairs: Array) -> Array:
 
 def _branch_means(parents: Array, depths: Array) -> Array:
     """The mutations expected at a locus on the branch above each node, as (2, trees, nodes)."""
-    above = apart(take, depths.ravel(), parents).reshape(2, *depths.shape)
+    above = apart(lambda: take(depths.ravel(), parents)).reshape(2, *depths.shape)
     inner = jnp.arange(2)[:, None, None] == 0
     return apart(lambda: jnp.maximum(above - jnp.where(inner, depths, 0), 0))
 
@@ -90,7 +90,7 @@ def _quick_digits(keys: Array, means: Array, num_loci: int) -> Array:
 def _find_zeros(digits: Array) -> tuple[Array, Array]:
     """The indices of the zeros, padded for a last chunk, and their number.
 
-    They are marked by bits, up to 32 to a word, and the loop visits only the words and their set bits.
+    They are marked by bits, up to 32 to a word, and the loop visits only words and set bits.
     """
     num_bits = math.gcd(len(digits), 32)
     num_words = len(digits) // num_bits

@@ -3,7 +3,7 @@
 After a Poisson number of steps of ±1, with mean λ, the net change X has the Skellam distribution
 P(X = k) = exp(−λ) Iₖ(λ). Each draw inverts it at one random word: the lowest bit is the sign, and
 the others are a uniform u, with |X| the largest k for which P(|X| ≥ k) > u. Every probability
-P(|X| ≥ k) that these functions use is within 1e-6 of the true one, which is float32's rounding.
+P(|X| ≥ k) that these functions use is within 1e-6 of the true one.
 """
 
 import functools

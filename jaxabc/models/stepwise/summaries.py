@@ -45,8 +45,8 @@ def diversity(repeats: Array) -> Diversity:
     # Alleles are tallied a window at a time; one window nearly always holds them all.
     def add_window(state: tuple[Array, ...]) -> tuple[Array, ...]:
         offset, alleles, squares = state
-        counts = tally(apart(slots_from, offset).ravel(), num_slots + 1)[:-1]
-        counts = apart(lambda x: x.astype(float), counts).reshape(*alleles.shape, _WINDOW)
+        counts = tally(apart(slots_from, offset).ravel(), num_slots + 1)
+        counts = counts[:-1].reshape(*alleles.shape, _WINDOW).astype(float)
         alleles += jnp.minimum(counts, 1).sum(axis=-1)
         return offset + _WINDOW, alleles, squares + (counts * counts).sum(axis=-1)
 
