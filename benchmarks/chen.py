@@ -1,9 +1,10 @@
-"""Table 1 and Figures 2, 4 and 5 of Chen, Xie and Liu (2005), at the paper's sizes.
+"""Table 1 and Figures 2, 4 and 5 of Chen, Xie and Liu (2005).
 
     python -m benchmarks.chen [--out figures] [--only table_1 figure_2 ...]
 
-Resampling is multinomial, as in the paper. A reference curve pools independent runs, which
-together have as many paths as the paper's one.
+Resampling is multinomial, as in the paper. A reference curve pools independent runs with
+stopping times: 500,000 paths for the panel, as in the paper, and 100,000 for the bears, where the
+paper has a million without resampling.
 """
 
 import argparse
@@ -126,7 +127,7 @@ def figure_5(key: jax.Array, out: Path) -> None:
         "no resampling": curves(keys[0], process, grid, 5, 10_000, **NEVER),
         "stopping times": curves(keys[1], process, grid, 5, 10_000, cv2_bound=9),
     }
-    reference = curves(keys[2], process, grid, 100, 10_000, **NEVER)
+    reference = curves(keys[2], process, grid, 10, 10_000)
     report("Figure 5", out / "chen-figure-5.png", panels, CHECKED_BEARS, reference)
 
 

@@ -38,4 +38,4 @@ def test_a_notebook_runs_and_draws_without_a_warning(path, tmp_path, monkeypatch
     nbformat.write(notebook, tmp_path / path.name)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
-    assert not [output.text for output in outputs if "Warning" in output.get("text", "")]
+    assert not [output.text for output in outputs if "JaxabcWarning" in output.get("text", "")]

@@ -12,6 +12,7 @@ where c is n less the gene of type α. The common ancestor has P's stationary di
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -31,7 +32,7 @@ from jaxabc.models._arguments import known, positive
 __all__ = ["allele_counts", "allele_genealogies"]
 
 Params = Mapping[str, Array]
-_SHORT = 32
+_FEW, _SHORT = 4, 32
 _MAX_TABLE = 2**28
 _MAX_MUTATIONS = 1_000_000
 
@@ -179,18 +180,27 @@ def _running(values: Array) -> Array:
     return functools.reduce(jnp.add, [jnp.where(i <= places, values[i], 0) for i in places])
 
 
-def _choose(key: Array, weights: Array, stream: Array | int) -> Array:
-    """An index in proportion to `weights`, never one of weight zero."""
+def _choose(share: Array, weights: Array) -> Array:
+    """An index in proportion to `weights`, from a uniform `share`; never one of weight zero."""
+    if len(weights) <= _FEW:
+        *parts, total = itertools.accumulate(weights[i] for i in range(len(weights)))
+        return sum(((part < share * total).astype(jnp.int32) for part in parts), jnp.int32(0))
     running = _running(weights)
-    total = _total(weights) if len(weights) <= _SHORT else running[-1]
-    reached = (running >= random.uniform(key, stream=stream) * total) & (weights > 0)
+    reached = (running >= share * running[-1]) & (weights > 0)
     return jnp.where(reached, np.arange(len(weights)), len(weights) - 1).min()
 
 
-def _pick_gene(key: Array, counts: Array, size: Array, stream: Array | int) -> Array:
+def _pick_gene(word: Array, counts: Array, size: Array) -> Array:
     """The type of a gene drawn uniformly."""
-    gene = random.to_index(random.bits(key, stream=stream), size)
-    return jnp.sum(_running(counts) <= gene.astype(counts.dtype))
+    gene = lax.optimization_barrier(random.to_index(word, size).astype(counts.dtype))
+    return jnp.sum(_running(counts) <= gene)
+
+
+def _at(values: Array, index: Array) -> Array:
+    """`values[index]`, clipped. Among a few values a selection is vectorised; a look-up is not."""
+    if len(values) > _FEW or values.ndim > 1 or index.ndim:
+        return values.at[index].get(mode="clip", wrap_negative_indices=False)
+    return functools.reduce(lambda x, i: jnp.where(index >= i, values[i], x), range(len(values)), 0)
 
 
 def _one(index: Array, counts: Array) -> Array:
@@ -216,20 +226,29 @@ def _stephens_donnelly(
     mutation: Mutation, predictions: Array, key: Array, params: Params, now: Ancestors
 ) -> tuple[Ancestors, Array]:
     """Pick a gene; it merges with weight c[α], or came from β with weight θ P[β, α] π̂(β | c)."""
-    theta, size = params["theta"], now.size
-    allele = _pick_gene(key, now.counts, size, 0)
-    others, copies = now.counts - _one(allele, now.counts), now.counts[allele]
-    parents = mutation.parents[allele]
-    predicted = _total(predictions[(size - 2) * len(others) + parents] * others) / (
-        size - 1 + theta
+    theta, size, counts = params["theta"], now.size, now.counts
+    allele = _pick_gene(random.bits(key), counts, size)
+    others, parents = counts - _one(allele, counts), _at(mutation.parents, allele)
+    rows = _at(predictions, (size - 2) * len(counts) + parents)
+    # With the look-ups set apart, what follows is plain arithmetic, which is vectorised.
+    predicted, chances, copies, parent_copies, root, share = lax.optimization_barrier(
+        (
+            _total(rows * others) / (size - 1 + theta),
+            _at(mutation.chances, allele),
+            _at(counts, allele),
+            _at(counts, parents),
+            _at(mutation.stationary, allele),
+            random.uniform(key, stream=1),
+        )
     )
-    weights = jnp.append(theta * mutation.chances[allele] * predicted, copies - 1)
-    event = _choose(key, weights, 1)
-    mutated, parent = event < len(parents), parents[event]
-    before = _undo(now, others, parent, mutated)
-    ratio = jnp.where(mutated, before.counts[parent] / predicted[event], size)
+    weights = jnp.append(theta * chances * predicted, copies - 1)
+    event = lax.optimization_barrier(_choose(share, weights))
+    mutated, parent = event < len(parents), lax.optimization_barrier(_at(parents, event))
+    gained = _at(parent_copies, event) + (parent != allele)
+    ratio = jnp.where(mutated, gained / _at(predicted, event), size)
     weight = ratio * _total(weights) / (copies * (size - 1 + theta))
-    return before, jnp.log(weight * _root(mutation.stationary, before.size, allele))
+    before = _undo(now, others, parent, mutated)
+    return before, jnp.log(weight * jnp.where(before.size == 1, root, 1))
 
 
 def _griffiths_tavare(
@@ -239,10 +258,10 @@ def _griffiths_tavare(
     theta, size, counts = params["theta"], now.size, now.counts
     inflow = _total((counts[mutation.parents] + 1) * mutation.chances) - jnp.diag(mutation.matrix)
     totals = jnp.where(counts > 0, counts - 1 + theta / size * inflow, 0)
-    allele = _choose(key, totals, 0)
+    allele = _choose(random.uniform(key), totals)
     others, parents = counts - _one(allele, counts), mutation.parents[allele]
     origins = theta / size * mutation.chances[allele] * (others[parents] + 1)
-    event = _choose(key, jnp.append(origins, others[allele]), 1)
+    event = _choose(random.uniform(key, stream=1), jnp.append(origins, others[allele]))
     before = _undo(now, others, parents[event], event < len(parents))
     weight = _total(totals) / (size - 1 + theta)
     return before, jnp.log(weight * _root(mutation.stationary, before.size, allele))
@@ -310,13 +329,13 @@ def _grow(key: Array, theta: Array, mutation: Mutation, num_genes: int) -> Array
 
     def event(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         number, size, counts = carry
-        allele = _pick_gene(key, counts, size, 3 * number)
+        allele = _pick_gene(random.bits(key, stream=3 * number), counts, size)
         mutates = random.uniform(key, stream=3 * number + 1) * (size - 1 + theta) < theta
-        child = _choose(key, mutation.matrix[allele], 3 * number + 2)
+        child = _choose(random.uniform(key, stream=3 * number + 2), mutation.matrix[allele])
         mutated = counts - _one(allele, counts) + _one(child, counts)
         split = counts + (_one(allele, counts) & (size < num_genes))
         return number + 1, size + ~mutates, jnp.where(mutates, mutated, split)
 
-    root = 2.0 * _one(_choose(key, mutation.stationary, 0), mutation.stationary)
+    root = 2.0 * _one(_choose(random.uniform(key), mutation.stationary), mutation.stationary)
     _, size, counts = lax.while_loop(running, event, (jnp.int32(1), jnp.int32(2), root))
     return jnp.where((size > num_genes) & (theta >= 0), counts, jnp.nan)

@@ -22,8 +22,9 @@ from jaxabc.core.weights import SCHEMES
 from jaxabc.engine.programs import Bound
 from jaxabc.engine.resources import memory_bytes
 from jaxabc.engine.runner import Engine
-from jaxabc.samplers import sis_lanes, sis_stages
+from jaxabc.samplers import sis_lanes, sis_lookahead, sis_stages
 from jaxabc.samplers.sis_lanes import ENDED, Goal, Leg, Particles
+from jaxabc.samplers.sis_lookahead import MOST_SKIPPED
 from jaxabc.samplers.sis_results import LikelihoodCurve, SISResult
 from jaxabc.samplers.sis_stages import Inputs, Schedule, State
 
@@ -136,11 +137,11 @@ def _inputs(
         raise ValueError('every counts the steps between resamplings: add resample="steps".')
     if np.ndim(cv2_bound) or not (is_traced(cv2_bound) or cv2_bound >= 0):
         raise ValueError(f"cv2_bound must be one number, zero or more; got {cv2_bound!r}.")
-    every = check_count("every", 1 if every is None else every) if resample == "steps" else ENDED
+    every = check_count("every", 1 if every is None else every)
+    every = {"stopping_times": 0, "steps": every, "never": ENDED}[resample]
     max_steps = check_count("max_steps", process.max_steps if max_steps is None else max_steps)
     schedule = Schedule(
         key=key,
-        by_stage=np.asarray(resample == "stopping_times"),
         every=np.int32(min(every, ENDED)),
         max_steps=np.int32(min(max_steps, ENDED)),
         cv2_bound=(jnp if is_traced(cv2_bound) else np).asarray(cv2_bound, float_dtype()),
@@ -183,21 +184,37 @@ def _run(inputs: Inputs, **options: Any) -> Any:
 
 
 def _sample(engine: Engine, inputs: Inputs, num_lanes: int) -> SISResult | LikelihoodCurve:
-    schedule = inputs.schedule
+    schedule, task = inputs.schedule, Bound(_advance, num_lanes)
     slots = np.arange(schedule.num_particles, dtype=np.int32)
 
-    def step(state: State) -> State:
-        leg = Leg(inputs.process, inputs.grid, state.ledger.goal)
-        lanes = (slots, Particles(state.paths, state.ledger.tallies))
-        paths, tallies = engine.map_shards(Bound(_advance, num_lanes), leg, lanes)
-        ledger = state.ledger.replace(tallies=tallies)
-        ledger, resampled, chosen = engine.call(sis_stages.settle, schedule, ledger)
-        paths = engine.cond(
-            resampled, lambda paths: take(paths, chosen), lambda paths: paths, paths
-        )
+    def advance(state: State, goal: Goal, passed: Any = None) -> Particles:
+        leg = Leg(inputs.process, inputs.grid, goal, passed)
+        return engine.map_shards(task, leg, (slots, Particles(state.paths, state.ledger.tallies)))
+
+    def follow(paths: Any, ledger: Any, resampled: Any, chosen: Any) -> State:
+        paths = engine.cond(resampled, lambda paths: take(paths, chosen), lambda same: same, paths)
         return State(paths, ledger, ledger.outcome)
 
-    paths, tallies = engine.map_shards(sis_stages.start, inputs, slots)
+    def one_stage(state: State) -> State:
+        paths, tallies, _ = advance(state, state.ledger.goal)
+        ledger = state.ledger.replace(tallies=tallies)
+        return follow(paths, *engine.call(sis_stages.settle, schedule, ledger))
+
+    def several_stages(state: State) -> State:
+        goal = state.ledger.goal
+        stages = np.minimum(int(goal.stage) + np.arange(MOST_SKIPPED + 1), ENDED).astype(np.int32)
+        skipped = stages[pace.skipped] - stages[0]
+        paths, tallies, trail = advance(state, goal._replace(stage=stages[skipped]), stages[:-1])
+        ledger, resampled, chosen, allowed = engine.call(
+            sis_lookahead.settle, schedule, state.ledger.replace(tallies=tallies), trail, skipped
+        )
+        stands = pace.accepts(allowed, ledger.last_cv2, resampled)
+        return follow(paths, ledger, resampled, chosen) if stands else state
+
+    step = one_stage
+    if not engine.traced and len(slots) <= sis_lookahead.MOST_PARTICLES:
+        step, pace = several_stages, sis_lookahead.Pace(schedule)
+    paths, tallies, _ = engine.map_shards(sis_stages.start, inputs, slots)
     state = State(paths, engine.call(sis_stages.init, schedule, tallies), np.int32(Status.RUNNING))
     return engine.call(sis_stages.result, inputs, engine.drive(step, state, _describe))
 
@@ -214,7 +231,7 @@ def _engine(inputs: Inputs, options: dict[str, Any]) -> tuple[Engine, int]:
             "process": jax.tree.leaves(inputs.process),
             "model": jax.jit(_probe)(inputs.replace(grid=None)),
             "grid": inputs.grid,
-            "resample, every or max_steps": (schedule.by_stage, schedule.every, schedule.max_steps),
+            "resample, every or max_steps": (schedule.every, schedule.max_steps),
             "cv2_bound": schedule.cv2_bound,
             "num_particles": count,
             "scheme": schedule.scheme,
@@ -240,7 +257,7 @@ _PROBED = 16
 def _probe(inputs: Inputs) -> Particles:
     """One step of a few particles: it shows their size, and tells one process from another."""
     slots = jnp.arange(_PROBED, dtype=jnp.int32)
-    leg = Leg(inputs.process, inputs.grid, Goal(inputs.schedule.seed(1, 0), ENDED, ENDED))
+    leg = Leg(inputs.process, inputs.grid, Goal(inputs.schedule.seed(1, 0), ENDED, ENDED, 0))
     return jax.vmap(sis_lanes.step, (None, 0, 0))(leg, slots, sis_stages.start(inputs, slots))
 
 

@@ -4,8 +4,8 @@ Paths differ widely in length, so a plain `vmap` of a loop spends nearly all its
 have finished. Here a fixed number of lanes works through a queue of particles: once a quarter of
 the lanes are idle, their particles are put back and the next in the queue take their place.
 
-A step's key depends only on the stage's seed, the particle's slot and its count of steps, so the
-number of lanes and the sharing of particles among workers do not change the result.
+A step's key depends only on the run's key, the number of resamplings, the particle's slot and its
+count of steps. So the number of lanes and of workers does not change the result.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxabc.core.process import Process
+from jaxabc.core.pytrees import select
 
 ENDED = 2**31 - 1
 """The stage of a path that is done or dead."""
@@ -38,17 +39,34 @@ class Tallies(NamedTuple):
     steps: Array
 
 
+class Trail(NamedTuple):
+    """What a particle would have shown had its goal been each of the next few `stages`."""
+
+    log_weights: Array
+    stopped: Array  # whether it was at exactly that stage
+
+    @classmethod
+    def of(cls, tallies: Tallies, stages: Array) -> Trail:
+        stopped = (tallies.stage[..., None] == stages) & (stages != ENDED)
+        return cls(jnp.broadcast_to(tallies.log_weight[..., None], stopped.shape), stopped)
+
+
 class Particles(NamedTuple):
     paths: Paths
     tallies: Tallies
+    trail: Trail | None = None
 
 
 class Goal(NamedTuple):
-    """Each particle goes until it reaches `stage` or has taken `steps`, with keys from `seed`."""
+    """Each particle goes until it reaches `stage` or has taken `steps`, with keys from `seed`.
+
+    A stage is `every` so many steps; or, if that is 0, the process's own.
+    """
 
     seed: Any
     stage: Any
     steps: Any
+    every: Any
 
     def moves(self, tallies: Tallies) -> Array:
         return (tallies.stage < self.stage) & (tallies.steps < self.steps)
@@ -60,6 +78,7 @@ class Leg(NamedTuple):
     process: Process
     grid: Mapping[str, Array] | None
     goal: Goal
+    passed: Any = None  # the stages at which to leave a trail
 
     def moves(self, particles: Particles) -> Array:
         return self.goal.moves(particles.tallies)
@@ -72,7 +91,7 @@ def start(leg: Leg, slot: Array) -> Particles:
     state, log_weight = _unpack("start", output)
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
     log_ratios = _log_ratios(leg, process.start_log_density or (lambda *_: 0.0), state)
-    tallies = Tallies(log_weight, _stage(process, state, log_weight), steps)
+    tallies = Tallies(log_weight, _stage(leg, state, log_weight, steps), steps)
     return Particles(Paths(state, log_ratios), tallies)
 
 
@@ -83,6 +102,8 @@ def advance(leg: Leg, slots: Array, particles: Particles, num_lanes: int) -> Par
     particles may then be still moving.
     """
     total = len(slots)
+    if leg.passed is not None:
+        particles = particles._replace(trail=Trail.of(particles.tallies, leg.passed))
     turns = jnp.int32(_TURNS + 8 * (total // num_lanes))
     if total <= num_lanes:
         return _run(leg, slots, particles, 0, turns)[0]
@@ -120,20 +141,24 @@ def _run(
 
 def step(leg: Leg, slot: Array, old: Particles) -> Particles:
     """Move one particle by a step or a leap, unless it has stopped."""
-    (before, log_ratios), (log_weight, _, steps) = old
+    (before, log_ratios), (log_weight, stage, steps), trail = old
     process, key = leg.process, _key(leg.goal.seed, slot, steps)
+    left_in_stage = jnp.where(leg.goal.every > 0, (stage + 1) * leg.goal.every - steps, ENDED)
     if process.leap is None or leg.grid is not None:
         output, taken = process.step(key, process.params, before), 1
     else:
-        limit = jnp.maximum(leg.goal.steps - steps, 1)
+        limit = jnp.maximum(jnp.minimum(leg.goal.steps - steps, left_in_stage), 1)
         *output, taken = process.leap(key, process.params, before, limit)
     state, increment = _unpack("step", output)
     state, log_weight = _conform(state, before), log_weight + increment
     if log_ratios is not None:
         log_ratios += _log_ratios(leg, process.log_density, before, state)
+    reached = _stage(leg, state, log_weight, stage + (taken >= left_in_stage))
     steps += jnp.maximum(taken, 1).astype(jnp.int32)
-    tallies = Tallies(log_weight, _stage(process, state, log_weight), steps)
-    new = Particles(Paths(state, log_ratios), tallies)
+    tallies = Tallies(log_weight, jnp.maximum(reached, stage), steps)
+    if trail is not None:
+        trail = select(stage < leg.passed, Trail.of(tallies, leg.passed), trail)
+    new = Particles(Paths(state, log_ratios), tallies, trail)
     return jax.tree.map(lambda a, b: lax.select(leg.moves(old), a, b), new, old)
 
 
@@ -143,8 +168,10 @@ def _key(seed: Array, slot: Array, steps: Array) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def _stage(process: Process, state: Any, log_weight: Array) -> Array:
+def _stage(leg: Leg, state: Any, log_weight: Array, by_steps: Array) -> Array:
+    process = leg.process
     stage = _scalar("stage", process.stage(process.params, state), jnp.int32)
+    stage = jnp.where(leg.goal.every > 0, by_steps, stage)
     done = _scalar("done", process.done(process.params, state), bool)
     return jnp.where(done | ~jnp.isfinite(log_weight), ENDED, stage)
 

@@ -31,8 +31,7 @@ class Schedule(Struct):
     """When and how to resample. It is data, so that all three choices share compiled programs."""
 
     key: Any
-    by_stage: Any  # whether particles stop at stopping times
-    every: Any  # the steps between checks of cv², or ENDED
+    every: Any  # the steps between checks of cv²: 0 for stopping times, ENDED for never
     max_steps: Any
     cv2_bound: Any
     num_particles: int = static()
@@ -40,7 +39,7 @@ class Schedule(Struct):
     history_length: int = static()
 
     def seed(self, use: int, number: Any) -> Array:
-        """Two words for one use of randomness in one stage."""
+        """Two words for one use of randomness, after `number` resamplings."""
         key = jax.random.wrap_key_data(jnp.stack(key_words(self.key)), impl="threefry2x32")
         return jax.random.key_data(jax.random.fold_in(key, 3 * number + use))
 
@@ -62,6 +61,7 @@ class Ledger(Struct):
     num_resamplings: Any
     num_truncated: Any
     num_invalid: Any
+    last_cv2: Any
     cv2: Any
     resampled: Any
     outcome: Any  # the status that the run earned, which the clock and Ctrl-C do not overwrite
@@ -75,8 +75,8 @@ class State(Struct):
 
 def start(inputs: Inputs, slots: Array) -> Particles:
     """The first particle of each slot."""
-    leg = Leg(inputs.process, inputs.grid, Goal(inputs.schedule.seed(_START, 0), ENDED, ENDED))
-    return jax.vmap(sis_lanes.start, (None, 0))(leg, slots)
+    goal = Goal(inputs.schedule.seed(_START, 0), ENDED, ENDED, inputs.schedule.every)
+    return jax.vmap(sis_lanes.start, (None, 0))(Leg(inputs.process, inputs.grid, goal), slots)
 
 
 def init(schedule: Schedule, tallies: Tallies) -> Ledger:
@@ -84,22 +84,22 @@ def init(schedule: Schedule, tallies: Tallies) -> Ledger:
     return Ledger(
         tallies=tallies,
         families=Families(jnp.arange(count, dtype=jnp.int32), jnp.full(count, 1 / count, float)),
-        goal=_next_goal(schedule, tallies, zero, zero),
+        goal=_next_goal(schedule, tallies, zero),
         log_scale=jnp.zeros((), float),
         num_stages=zero,
         num_resamplings=zero,
         num_truncated=zero,
         num_invalid=zero,
+        last_cv2=jnp.zeros((), float),
         cv2=jnp.full(schedule.history_length, jnp.nan, float),
         resampled=jnp.zeros(schedule.history_length, bool),
         outcome=jnp.int32(Status.RUNNING),
     )
 
 
-def _next_goal(schedule: Schedule, tallies: Tallies, number: Array, steps: Array) -> Goal:
+def _next_goal(schedule: Schedule, tallies: Tallies, num_resamplings: Array) -> Goal:
     stage = jnp.minimum(tallies.stage.min(), ENDED - 1) + 1
-    steps += jnp.minimum(schedule.every, schedule.max_steps - steps)
-    return Goal(schedule.seed(_MOVE, number), jnp.where(schedule.by_stage, stage, ENDED), steps)
+    return Goal(schedule.seed(_MOVE, num_resamplings), stage, schedule.max_steps, schedule.every)
 
 
 def settle(schedule: Schedule, ledger: Ledger) -> tuple[Ledger, Array, Array]:
@@ -116,7 +116,7 @@ def settle(schedule: Schedule, ledger: Ledger) -> tuple[Ledger, Array, Array]:
         lambda ledger: (ledger, ledger.families.ancestors),
         ledger,
     )
-    goal = _next_goal(schedule, ledger.tallies, ledger.num_stages, ledger.goal.steps)
+    goal = _next_goal(schedule, ledger.tallies, ledger.num_resamplings)
     return ledger.replace(goal=select(closing, goal, ledger.goal)), resampling, chosen
 
 
@@ -132,21 +132,29 @@ def _drop_failures(schedule: Schedule, ledger: Ledger) -> Ledger:
     )
 
 
-def _close(schedule: Schedule, ledger: Ledger) -> tuple[Ledger, Array]:
-    """Record the stage's cv², and decide whether to resample and whether the run has ended."""
-    log_weights, number = ledger.tallies.log_weight, ledger.num_stages
+def unevenness(schedule: Schedule, log_weights: Array) -> tuple[Array, Array]:
+    """The cv² of the living particles' weights, and whether they are due for resampling."""
     alive, count = jnp.sum(log_weights > -jnp.inf), schedule.num_particles
     spread = jnp.where(log_weights > -jnp.inf, normalize(log_weights) * alive - 1, 0)
     cv2 = jnp.where(alive > 0, jnp.sum(spread**2) / jnp.maximum(alive - 1, 1), jnp.nan)
     # Deaths alone leave the living particles' cv² at zero, so they need a rule of their own.
     depleted = alive * jnp.maximum(4, 1 + schedule.cv2_bound) < count
-    ended = jnp.all(ledger.tallies.stage == ENDED)
-    resampling = ~ended & ((cv2 > schedule.cv2_bound) | depleted)
-    outcome = jnp.where(alive > 0, Status.SUCCESS, Status.ALL_DIED)
+    return cv2, (cv2 > schedule.cv2_bound) | depleted
+
+
+def _close(schedule: Schedule, ledger: Ledger) -> tuple[Ledger, Array]:
+    """Record the stage's cv², and decide whether to resample and whether the run has ended."""
+    log_weights, number = ledger.tallies.log_weight, ledger.num_stages
+    cv2, due = unevenness(schedule, log_weights)
+    ended, survived = jnp.all(ledger.tallies.stage == ENDED), jnp.any(log_weights > -jnp.inf)
+    resampling = ~ended & due
+    outcome = jnp.where(survived, Status.SUCCESS, Status.ALL_DIED)
     outcome = jnp.where(ledger.num_truncated > 0, Status.STEP_LIMIT, outcome)
-    outcome = jnp.where((alive == 0) & (ledger.num_invalid >= count), Status.ALL_INVALID, outcome)
+    all_invalid = ~survived & (ledger.num_invalid >= schedule.num_particles)
+    outcome = jnp.where(all_invalid, Status.ALL_INVALID, outcome)
     ledger = ledger.replace(
         num_stages=number + 1,
+        last_cv2=cv2,
         cv2=ledger.cv2.at[number].set(cv2, mode="drop"),
         resampled=ledger.resampled.at[number].set(resampling, mode="drop"),
         outcome=jnp.where(ended, outcome, Status.RUNNING).astype(jnp.int32),
@@ -156,7 +164,9 @@ def _close(schedule: Schedule, ledger: Ledger) -> tuple[Ledger, Array]:
 
 def _resample(schedule: Schedule, ledger: Ledger) -> tuple[Ledger, Array]:
     log_weights = ledger.tallies.log_weight
-    key = jax.random.wrap_key_data(schedule.seed(_RESAMPLE, ledger.num_stages), impl="threefry2x32")
+    key = jax.random.wrap_key_data(
+        schedule.seed(_RESAMPLE, ledger.num_resamplings), impl="threefry2x32"
+    )
     chosen = resample(key, log_weights, scheme=schedule.scheme).astype(jnp.int32)
     log_mean = jax.nn.logsumexp(log_weights) - np.log(len(chosen)).item()
     ledger = ledger.replace(

@@ -41,6 +41,7 @@ def test_stephens_donnelly_is_exact_for_parent_independent_mutation(types):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*grid points")
 @pytest.mark.parametrize(
     "proposal", [PROPOSALS[0], pytest.param(PROPOSALS[1], marks=pytest.mark.slow)]
 )

@@ -26,9 +26,10 @@ def run(process):
 def test_the_papers_panel(shape):
     result = run(models.panel_paths(STATES, (1.1, 0.9), (0.8, shape)))
     assert abs(result.log_estimate - EXACT[shape]) < 4 * result.log_estimate_se < 1.2
-    assert result.num_stages == 17  # sixteen stopping times, and the end
+    assert result.num_stages == 16  # the start is at the first of 16 stopping times; then the end
 
 
+@pytest.mark.slow
 def test_the_curve_agrees_with_the_exact_one():
     process = models.panel_paths(STATES, (1.1, 0.9), (0.8, 1.5))
     with pytest.warns(jaxabc.JaxabcWarning, match="shape_1 = 0.5"):
@@ -62,6 +63,7 @@ def test_a_curve_over_both_scales_in_the_markov_case():
     assert np.all(np.abs(curve.log_likelihood - np.array(exact)) < 4 * curve.log_likelihood_se)
 
 
+@pytest.mark.slow
 def test_the_forward_simulator_and_the_weighted_paths_agree():
     times, scale, shape, count = [0, 0.3, 1.0, 2.5], (1.3, 0.6), (0.7, 2.5), 200_000
     params = {
@@ -80,7 +82,8 @@ def test_the_forward_simulator_and_the_weighted_paths_agree():
 
 
 def test_the_summaries_count_patterns():
-    np.testing.assert_array_equal(models.panel_visits(7).summarize("0101101"), [4, 5, 2, 1])
+    found = models.panel_visits(7).summary("0101101")
+    assert found == {"ones": 4, "changes": 5, "lone_zeros": 2, "lone_ones": 1}
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ def test_the_papers_dirichlet_problem(resample):
     assert np.all(result.states.y[result.weights > 0] == 100)
     if resample == "stopping_times":
         assert result.num_stages == 15
-        assert 1 <= result.num_resamplings <= 3
+        assert result.num_resamplings == np.sum(result.cv2[:-1] > 0.3) > 0
 
 
 @pytest.mark.parametrize(

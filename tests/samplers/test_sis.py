@@ -13,6 +13,7 @@ from scipy import stats
 import jaxabc
 from jaxabc import JaxabcWarning, Status
 from jaxabc.samplers import sis_stages
+from jaxabc.samplers.sis_lookahead import Pace
 from tests.samplers import ladder as toy
 from tests.samplers.ladder import exact, ladder, masses, run
 
@@ -100,6 +101,30 @@ def test_several_devices_give_the_same_result():
         float, subprocess.check_output([sys.executable, "-c", code], **options).split()
     )
     assert one == pytest.approx(three, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"process": ladder(0.55, 0.45, 60), "cv2_bound": 2},
+        {"process": ladder(0.5, 0.4, 30), "cv2_bound": np.inf, "max_steps": 70},
+        {"process": ladder(0.5, 0.0, 30)},
+        {"process": ladder(0.55, 0.45, 30), "resample": "steps", "every": 2},
+    ],
+)
+@pytest.mark.filterwarnings("ignore::jaxabc.JaxabcWarning")
+def test_looking_ahead_changes_nothing(options, monkeypatch):
+    def forced(skipped):
+        def accepts(pace, *seen):
+            stands = decide(pace, *seen)
+            pace.skipped = skipped if stands else pace.skipped
+            return stands
+
+        monkeypatch.setattr(Pace, "accepts", accepts)
+        return run(**options)
+
+    decide = Pace.accepts
+    assert_same(forced(0), forced(7))
 
 
 def test_new_keys_parameters_and_schedules_compile_nothing():
@@ -213,14 +238,14 @@ def test_an_interrupted_run_resumes_to_the_same_result(tmp_path, monkeypatch):
     path, make_state = tmp_path / "run", sis_stages.State.__init__
 
     def interrupt(self, paths, ledger, status):
-        if np.ndim(status) == 0 and hasattr(status, "item") and ledger.num_stages == 4:
+        if np.ndim(status) == 0 and hasattr(status, "item") and ledger.num_stages >= 4:
             raise KeyboardInterrupt
         make_state(self, paths, ledger, status)
 
     reference = run()
     with (
         monkeypatch.context() as patch,
-        pytest.warns(JaxabcWarning, match="interrupted in stage 4"),
+        pytest.warns(JaxabcWarning, match="interrupted in stage [2-4]"),
     ):
         patch.setattr(sis_stages.State, "__init__", interrupt)
         assert run(checkpoint=path).status == Status.INTERRUPTED

@@ -48,6 +48,7 @@ def grid(rows: int, columns: int, size: tuple[float, float], **options: Any) -> 
         layout="constrained",
         **options,
     )
+    figure.get_layout_engine().set(wspace=0.06, hspace=0.06)
     for panel in axes.flat:
         panel.spines[["top", "right"]].set_visible(False)
     return figure, axes
@@ -108,11 +109,13 @@ class Bins:
         self.log = bool(low > 0 and high > 30 * median and median > 3 * lower and not self.whole)
         if count is None:
             effective = weights.sum() ** 2 / np.sum(weights**2)
-            count = int(np.clip(3.5 * effective ** (1 / 3), 10, 60))
+            count = int(np.clip(2.7 * effective ** (1 / 3), 10, 60))
         low, high = (np.log(low), np.log(high)) if self.log else (low, high)
         margin = 0.15 * (high - low) or (2 if self.whole else 0.1 * abs(low) or 1)
         low, high = low - margin, high + margin
         low, high = (np.exp(low), np.exp(high)) if self.log else (low, high)
+        if finite.min(initial=0) == 0:  # Draws that are never negative get no negative bins.
+            bounds = (max(bounds[0], 0), bounds[1])
         low, high = max(low, min([bounds[0], *include])), min(high, max([bounds[1], *include]))
         if self.whole:
             width = math.ceil((high - low + 1) / max(count, 40))

@@ -38,11 +38,11 @@ def ternary(
     unit = min(_SINGLE_AREA, _LARGEST_AREA / most)
     figure, panels = canvas.panels(len(groups), axes, (4.6, 4.2))
     for panel, (title, (points, counts)) in zip(panels, groups.items(), strict=True):
-        _frame(panel, names)
+        _frame(panel, names, gap=10 + np.sqrt(unit * most) / 2)
         style = {"alpha": 0.5, "color": canvas.MAIN, "linewidths": 0.6, "clip_on": False}
         panel.scatter(*(points @ _CORNERS).T, s=unit * counts, zorder=3, **style)
         panel.set_title(canvas.plain(title), **canvas.PLAIN)
-    sizes = [10**power for power in range(int(np.log10(most)) + 1)][-3:]
+    sizes = sorted({1, int(np.sqrt(most)), int(most)})
     keys = [panels[-1].scatter([], [], s=unit * size, **style) for size in sizes]
     options = {"frameon": False, "loc": "upper right", "labelspacing": 1.4, "fontsize": "small"}
     panels[-1].legend(
@@ -69,13 +69,13 @@ def _group(rows: Any, decimals: int) -> tuple[np.ndarray, np.ndarray]:
     return totals / counts[:, None], counts
 
 
-def _frame(panel: Any, names: Sequence[str]) -> None:
+def _frame(panel: Any, names: Sequence[str], gap: float) -> None:
     for corner in range(3):
         apex, *others = np.roll(_CORNERS, -corner, axis=0)
         for share in (0.2, 0.4, 0.6, 0.8):
             panel.plot(*(share * apex + (1 - share) * np.array(others)).T, color="0.9", lw=0.6)
     panel.plot(*_CORNERS[[0, 1, 2, 0]].T, color="0.2", linewidth=1)
-    for name, corner, rise in zip(names, _CORNERS, (-30, -30, 30), strict=True):
+    for name, corner, rise in zip(names, _CORNERS, (-gap, -gap, gap), strict=True):
         place = {"xytext": (0, rise), "textcoords": "offset points", "ha": "center", "va": "center"}
         panel.annotate(canvas.plain(name), corner, **place, **canvas.PLAIN)
     panel.set(xlim=(-0.12, 1.12), ylim=(-0.17, 1.04), aspect="equal")
