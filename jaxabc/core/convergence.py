@@ -1,4 +1,4 @@
-"""Split R-hat and effective sample size (Vehtari et al. 2021), for draws shaped (chain, draw, ...)."""
+"""Split R-hat and effective sample size (Vehtari et al. 2021), for draws by (chain, draw, ...)."""
 
 from typing import Any
 

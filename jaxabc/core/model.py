@@ -128,7 +128,7 @@ class Model:
         if isinstance(data, list) or hasattr(data, "to_numpy"):
             with contextlib.suppress(TypeError, ValueError):  # A ragged list stays a pytree.
                 data = np.asarray(data)
-        return self._summary_vector(data)
+        return self._summary_vector(_as_arrays(data))
 
     def _summary_vector(self, data: Any) -> jax.Array:
         leaves = dict(named_leaves(data if self.summary is None else self.summary(data)))
@@ -144,6 +144,14 @@ class Model:
         name = getattr(self.simulator, "__name__", type(self.simulator).__name__)
         prior = list(self.prior) if isinstance(self.prior, Mapping) else type(self.prior).__name__
         return f"Model(prior={prior}, simulator={name})"
+
+
+def _as_arrays(data: Any) -> Any:
+    """NumPy's arrays as JAX's, which are what a summary is written for; dicts keep their order."""
+    if isinstance(data, dict):
+        return {name: _as_arrays(value) for name, value in data.items()}
+    is_numeric = isinstance(data, np.ndarray) and data.dtype.kind in "biuf"
+    return jax.device_put(data) if is_numeric else data
 
 
 def check_model(model: Any, key: Any) -> Model:

@@ -153,7 +153,7 @@ class Posterior(Struct):
         return _statistic(weights.weighted_quantile, self._draws(name), self.log_weights, q)
 
     def chains(self, name: str) -> Any:
-        """The draws of a parameter or record with axes (chain, draw, ...); one chain unless MCMC."""
+        """A parameter's or record's draws by (chain, draw, ...); one chain unless by MCMC."""
         draws, count = self._draws(name), self.info.num_chains or 1
         length = len(draws) // count
         return draws[: count * length].reshape(count, length, *draws.shape[1:])

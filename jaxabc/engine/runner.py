@@ -98,7 +98,7 @@ class Engine:
             self._checkpoint = Checkpoint(checkpoint, {"sampler": label, **named}, writes=writes)
         self._stage = -1
         self._stopped: Status | None = None
-        self._rates: dict[Any, tuple[int, float]] = {}
+        self._paces: dict[Any, tuple[int, float, float]] = {}
 
     @property
     def knows_values(self) -> bool:
@@ -165,16 +165,18 @@ class Engine:
         """
         if not self.knows_values:
             return work(np.int32(counts.LARGEST_STEP))[0]
-        most, rate = self._rates.get(name, (first, math.inf))
-        seconds = min(_STEP_SECONDS, max(self._time_left(), 0.01))
+        most, rate, quickest = self._paces.get(name, (first, math.inf, math.inf))
+        # A step must outlast its fixed cost, which is at most the quickest step so far.
+        seconds = max(_STEP_SECONDS, quickest + min(3 * quickest, 8 * _STEP_SECONDS))
+        seconds = min(seconds, max(self._time_left(), 0.01))
         limit = int(-self.workers.agree(-max(min(most, rate * seconds), first)))
         started, compiling = time.monotonic(), self.workers.compile_seconds
         result, done = work(np.int32(limit))
         done = int(np.asarray(done))
         elapsed = time.monotonic() - started - (self.workers.compile_seconds - compiling)
-        if done >= limit or elapsed > _STEP_SECONDS:
+        if done >= limit or elapsed > seconds:
             most = min(32 * max(done, first), counts.LARGEST_STEP)
-            self._rates[name] = (most, done / max(elapsed, 1e-6))
+            self._paces[name] = (most, done / max(elapsed, 1e-6), min(quickest, elapsed))
         return result
 
     def _time_left(self) -> float:

@@ -106,9 +106,10 @@ def encode_all(space: Space, key: Any, params: Params) -> jax.Array:
 class GaussianProposer:
     """Gaussians on the unconstrained scale, centred on resampled particles.
 
-    A global component has the population's covariance, so the proposal has twice that. With
-    `local`, three in four have their neighbours' covariance instead, which follows curved ridges
-    and separate modes. One in twenty is 2.5 times as wide, which keeps the tails' weights small.
+    A global component has the population's covariance, so the proposal has twice that, which
+    gives the most effective draws for each simulation. With `local`, seven in ten have their
+    neighbours' covariance instead, which follows curved ridges and separate modes. One in ten is
+    twice as wide, which keeps the tails' weights small.
     """
 
     model: Model
@@ -131,16 +132,15 @@ class GaussianProposer:
         points = encode_all(space, key, chosen)
         frame = Frame.fit(points, jnp.full(count, 1 / count, points.dtype), ess)
         centres = frame.whiten(points)
-        kind = np.arange(count)[:, None, None] % 20
-        covariances = jnp.asarray(np.where(kind == 0, 2.5**2, 1) * np.eye(size), points.dtype)
+        kind = np.arange(count)[:, None, None] % 10
+        covariances = jnp.asarray(np.where(kind == 0, 4, 1) * np.eye(size), points.dtype)
         if self.local:
             others = centres[:: -(-count // _NEIGHBOUR_POINTS)]
             share = jnp.clip(8 * size / ess, 0.2, 1)
             near = local_covariances(centres, others, jnp.ones(len(others), bool), share)
+            # Neighbours understate the spread of their mode; a narrow proposal has wild weights.
+            near *= jnp.clip(size / jnp.trace(near.mean(axis=0)), 1, 2)
             covariances = jnp.where(kind % 4 == 0, covariances, near)
-        # In many dimensions twice the covariance is too wide; drawing the centres in offsets it.
-        added = jnp.trace(covariances, axis1=1, axis2=2) / size
-        centres *= jnp.sqrt(jnp.clip(1 + 3 / size - added, 0, 1))[:, None] if size > 3 else 1
         return GaussianProposal(
             Mixture(frame, centres, cholesky(covariances)), take(chosen, 0), space
         )

@@ -190,7 +190,7 @@ def _tolerances(inputs: Inputs, state: State) -> tuple[Any, Any]:
         scored = inputs.problem.remeasure(population.scored, state.cut.distance)
         population = population.replace(scored=scored)
     reach, weights = population.reach, normalize(population.log_weights)
-    fewest = max(4 * Space(inputs.problem.model).size, 20, len(reach) // 20)
+    fewest = max(4 * Space(inputs.problem.model).size, 20, len(reach) // 8)
     adaptive, floor = schedule.next_adaptive(reach, weights, weights**2, fewest)
     listed = schedule.next_listed(population.epsilon, state.is_first)
     epsilon = jnp.where(schedule.is_listed, listed, jnp.where(state.is_first, jnp.inf, adaptive))

@@ -35,8 +35,8 @@ def test_resampling_keeps_modes_spread_and_support(bimodal, smooth):
 
 def test_prints_weighted_statistics_and_suggests_names(bimodal):
     row = next(line for line in repr(bimodal).splitlines() if line.startswith("mu")).split()
-    expected = [bimodal.mean("mu"), bimodal.std("mu"), *bimodal.quantile("mu", [0.025, 0.25])]
-    np.testing.assert_allclose([float(cell) for cell in row[1:4]], expected[:3], rtol=1e-3)
+    expected = [bimodal.mean("mu"), bimodal.std("mu"), bimodal.quantile("mu", 0.5)]
+    np.testing.assert_allclose([float(row[i]) for i in (1, 2, 5)], expected, rtol=1e-3)
     assert "<table>" in bimodal._repr_html_()
     with pytest.raises(KeyError, match="Did you mean 'mu'"):
         bimodal.mean("muu")
