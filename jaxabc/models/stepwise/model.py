@@ -164,7 +164,7 @@ def _check_repeats(
     data: Any, shape: tuple[int, int], linked: bool, missing: np.ndarray | None
 ) -> np.ndarray:
     """Observed repeat numbers, counted from each locus's smallest, with NaN where missing."""
-    repeats = np.ma.filled(np.ma.asarray(data, float), np.nan)
+    repeats: np.ndarray = np.ma.filled(np.ma.asarray(data, float), np.nan)
     if repeats.ndim != 2 or not repeats.size:
         raise ValueError(
             f"Repeat numbers must be an array (individuals, loci); got shape {repeats.shape}."

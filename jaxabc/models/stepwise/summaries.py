@@ -50,7 +50,8 @@ def diversity(repeats: Array) -> Diversity:
         alleles += jnp.minimum(counts, 1).sum(axis=-1)
         return offset + _WINDOW, alleles, squares + (counts * counts).sum(axis=-1)
 
-    start = (jnp.zeros(()), jnp.zeros(repeats.shape[:-1]), jnp.zeros(repeats.shape[:-1]))
+    zeros = jnp.zeros(repeats.shape[:-1])
+    start: tuple[Array, ...] = (jnp.zeros(()), zeros, zeros)
     last = jnp.minimum(spread, MAX_SPREAD)
     _, alleles, squares = lax.while_loop(lambda state: state[0] <= last, add_window, start)
     heterozygosity = jnp.where(last == spread, 1 - (squares - size) / (size * (size - 1)), jnp.nan)
