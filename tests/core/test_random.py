@@ -104,6 +104,7 @@ def test_poisson(double):
     assert (none == 0).all() and (np.array([negative, nan, infinite]) == -1).all()
 
 
+@pytest.mark.slow
 def test_binomial():
     cases = [(1, 0.5), (19, 0.5), (20, 0.5), (50, 0.9), (400, 0.96), (10**8, 0.3), (10**9, 4e-9)]
     edges = {(0, 0.3): 0, (7, 0.0): 0, (7, 1.0): 7, (-1, 0.5): -1, (7, 1.5): -1, (7, np.nan): -1}

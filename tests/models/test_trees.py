@@ -13,7 +13,7 @@ def trees(size, count):
     return jax.tree.map(np.asarray, jax.jit(jax.vmap(lambda key: coalescent(key, size)))(keys))
 
 
-@pytest.mark.parametrize("size", [2, 70])
+@pytest.mark.parametrize("size", [pytest.param(2, marks=pytest.mark.slow), 70])
 def test_height_length_and_balance_agree_with_theory(size):
     tree, lineages = trees(size, 20_000), np.arange(2, size + 1)
     means = 2 / (lineages * (lineages - 1))

@@ -133,6 +133,7 @@ def test_bad_options_are_named(options, message):
         models.sequences(**options)
 
 
+@pytest.mark.slow
 def test_the_list_of_events_is_sized_by_the_prior():
     priors = dist.Uniform(0, 0.01), dist.Uniform(0, 0.1), dist.Uniform(0, 100)
     sizes = [
