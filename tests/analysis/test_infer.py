@@ -164,7 +164,9 @@ def test_modes_keep_their_shares_despite_invalid_simulations():
     x = np.linspace(-3, 2.5, 20_001)
     mass = stats.norm.pdf(x, 0.5) * stats.norm.pdf(2, x**2, 0.1)
     share = np.sum(posterior.weights * (posterior.samples["x"] > 0))
-    assert share == pytest.approx(mass[x > 0].sum() / mass.sum(), abs=4 * 0.4 / posterior.ess**0.5)
+    assert share == pytest.approx(
+        mass[x > 0].sum() / mass.sum(), abs=4 * 0.4 / float(posterior.ess) ** 0.5
+    )
     assert np.all(np.abs(np.abs(posterior.samples["x"]) - 2**0.5) < 0.25)
 
 

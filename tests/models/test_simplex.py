@@ -185,8 +185,12 @@ def test_two_parts_match_the_censored_normal():
         sd = np.sqrt(np.sum(weights * (grid - mean) ** 2))
         assert fit.params[name][0] == pytest.approx(estimate, abs=0.02 * sd)
         assert fit.standard_errors[name][0] == pytest.approx(sd, rel=0.05)
-        assert posterior.mean(name)[0] == pytest.approx(mean, abs=4 * sd / posterior.ess**0.5)
-        assert posterior.std(name)[0] == pytest.approx(sd, rel=4 / (2 * posterior.ess) ** 0.5)
+        assert posterior.mean(name)[0] == pytest.approx(
+            mean, abs=4 * sd / float(posterior.ess) ** 0.5
+        )
+        assert posterior.std(name)[0] == pytest.approx(
+            sd, rel=4 / (2 * float(posterior.ess)) ** 0.5
+        )
     assert "log_sigma[0]" in repr(fit) and "Gibbs" in repr(posterior)
     assert not models.simplex_maximum_likelihood(np.tile([0.0, 1.0], (200, 1))).converged
 
