@@ -7,6 +7,8 @@ import jax.numpy as jnp
 
 from jaxabc.core.pytrees import float_dtype
 
+_MANY_CHAINS = 32
+
 
 def diagnose(draws: Any) -> tuple[jax.Array, jax.Array]:
     """R-hat and the effective sample size of each element.
@@ -31,5 +33,10 @@ def diagnose(draws: Any) -> tuple[jax.Array, jax.Array]:
     pairs = correlation[: length // 2 * 2].reshape(length // 2, 2, *shape).sum(axis=1)
     time = 2 * jnp.maximum(jax.lax.cummin(pairs, axis=0), 0).sum(axis=0) - 1
     draws_in_all = count * draws.shape[1]
+    if (
+        count >= _MANY_CHAINS
+    ):  # Short chains hide long lags, but the spread of their means does not.
+        between = ((means[:count] + means[count:]) / 2).var(axis=0, ddof=1)
+        time = jnp.maximum(time, 2 * length * between / total)
     ess = draws_in_all / jnp.maximum(time, 1)
     return jnp.where(size > 0, jnp.sqrt(total / within), 1), jnp.where(size > 0, ess, draws_in_all)

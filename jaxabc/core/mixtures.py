@@ -94,7 +94,7 @@ def local_covariances(centres: Any, points: Any, usable: Any, share: Any) -> jax
             enough = jnp.sum(squared <= jnp.exp(log_radius - 16 * 0.5**i)) >= wanted
             return jnp.where(enough, log_radius - 16 * 0.5**i, log_radius)
 
-        near = squared <= jnp.exp(jax.lax.fori_loop(0, 9, refine, jnp.asarray(12, gaps.dtype)))
+        near = squared <= jnp.exp(jax.lax.fori_loop(0, 8, refine, jnp.asarray(12, gaps.dtype)))
         count = jnp.maximum(near.sum(), 1)
         covariance = jnp.matmul(gaps * near, gaps.T, precision="highest") / count
         ridge = jnp.trace(covariance) * 1e-3 / size + 1e-8

@@ -160,7 +160,7 @@ class Engine:
     def paced(self, name: Any, first: int, work: Callable[[Any], tuple[Any, Any]]) -> Any:
         """The result of `work(limit) -> (result, units done)`, for a limit that keeps it short.
 
-        The limit starts at `first` units, and follows the speed measured under `name`. It must not
+        The limit is a multiple of `first` units, and follows the speed measured under `name`. It must not
         affect a sampler's final result.
         """
         if not self.knows_values:
@@ -169,7 +169,7 @@ class Engine:
         # A step must outlast its fixed cost, which is at most the quickest step so far.
         seconds = max(_STEP_SECONDS, quickest + min(3 * quickest, 8 * _STEP_SECONDS))
         seconds = min(seconds, max(self._time_left(), 0.01))
-        limit = int(-self.workers.agree(-max(min(most, rate * seconds), first)))
+        limit = int(-self.workers.agree(-max(min(most, rate * seconds), first))) // first * first
         started, compiling = time.monotonic(), self.workers.compile_seconds
         result, done = work(np.int32(limit))
         done = int(np.asarray(done))

@@ -176,7 +176,7 @@ def _check_tolerance_prior(prior: Any, model: Model) -> None:
 
 
 def _median(key: Any, prior: Any) -> jax.Array:
-    keys = key_at(key, Stream.STAGE, counts.widen(2**31 + jnp.arange(101, dtype=jnp.uint32)))
+    keys = key_at(key, Stream.STAGE, counts.widen(2**31 + np.arange(101, dtype=np.uint32)))
     draws = jax.vmap(lambda key: sample_distribution(prior, key, stream=0))(keys)
     return jnp.sort(draws)[50].astype(float_dtype())
 

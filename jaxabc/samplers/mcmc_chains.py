@@ -90,9 +90,8 @@ def from_population(
     walk = Walk.blank(space.size)
     if kernel.walks:
         around = resample(derive(key, 0), population.log_weights, REFERENCE_POINTS)
-        walk = walk.refitted(
-            encode_all(space, key, take(population.params, around)), population.ess
-        )
+        points = encode_all(space, key, take(population.params, around))
+        walk = walk.refitted(points, population.ess, points)
 
     def particle(stream: Any, row: Row) -> Particle:
         # The other replicates start as misses; the first accepted move replaces them all.

@@ -30,7 +30,7 @@ from jaxabc.core.status import ModelError
 from jaxabc.core.weights import effective_sample_size, resample
 
 COVARIANCES = ("local", "global")
-_NEIGHBOUR_POINTS = 512
+_NEIGHBOUR_POINTS = 128
 
 
 class Proposer(Protocol):
@@ -135,7 +135,7 @@ class GaussianProposer:
         kind = np.arange(count)[:, None, None] % 10
         covariances = jnp.asarray(np.where(kind == 0, 4, 1) * np.eye(size), points.dtype)
         if self.local:
-            others = centres[:: -(-count // _NEIGHBOUR_POINTS)]
+            others = centres[:: -(-count // max(_NEIGHBOUR_POINTS, 48 * size))]
             share = jnp.clip(8 * size / ess, 0.2, 1)
             near = local_covariances(centres, others, jnp.ones(len(others), bool), share)
             # Neighbours understate the spread of their mode; a narrow proposal has wild weights.

@@ -100,7 +100,8 @@ def run(engine: Engine, inputs: Inputs, size: int) -> State:
             if kernel.likelihood.has_tolerance
             else ("power", level.power)
         )
-        text = f"generation {int(state.history.length)}, {name} {float(value):.4g}, {made:,} simulations"
+        text = f"generation {int(state.history.length)}, {name} {float(value):.4g}"
+        text += f", {made:,} simulations"
         return made / counts.to_number(problem.budget), text
 
     state = engine.drive(step, call(_initial_state, inputs, level, particles), describe)
@@ -229,7 +230,9 @@ def _close(inputs: Inputs, state: State, rows: Row, rate: Any) -> State:
     size, dtype = len(chains), level.epsilon.dtype
     shares = jnp.zeros(size, dtype).at[lineage.founders].add(1 / size)
     noise = (state.history.length + 1) / size if inputs.scheme == "multinomial" else 0
-    variance = jnp.maximum(jnp.sum(shares**2) - 1 / size - noise, lineage.least_variance)
+    # The chance that two particles share a founder levels off at 1 as the variance grows.
+    variance = -jnp.log1p(-jnp.minimum(jnp.sum(shares**2) - 1 / size, 0.99)) - noise
+    variance = jnp.maximum(variance, lineage.least_variance)
     unmoved = chains.tally.accepted == 0
     copies = jnp.zeros(size, dtype).at[lineage.parents].add(unmoved)
     new = Population(
@@ -266,7 +269,7 @@ def _open(inputs: Inputs, state: State) -> State:
     walk = chains.walk
     if inputs.kernel.walks:
         walk = select(is_first, walk, walk.retuned(chains.tally.jumps)).refitted(
-            particles.point, ess
+            particles.point, ess, chains.particles.point
         )
     tally = Tally.zero(chains.tally.proposed)
     chains = chains.replace(particles=particles, tally=tally, walk=walk, level=level)

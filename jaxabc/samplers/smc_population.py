@@ -233,7 +233,11 @@ def _close(inputs: Inputs, state: State) -> State:
     kept, inner = search.scores < jnp.inf, search.scores < search.scores[-1]
     split_tie = ~full & (counts.to_float(search.tied) > 0) & (inner.sum() >= size / 2)
     kept = jnp.where(split_tie, inner, kept)
-    log_ratios = jnp.where(state.is_first, 0, state.proposal.log_ratio(rows.params, rows.point))
+    log_ratios = jax.lax.cond(
+        state.is_first,
+        lambda: jnp.zeros_like(search.scores),
+        lambda: state.proposal.log_ratio(rows.params, rows.point),
+    )
     new = importance.weigh(rows, log_ratios, kept, search, cut, state.made)
     furthest = jnp.max(jnp.where(kept, rows.scored.reach, 0))
     epsilon = jnp.where(

@@ -22,11 +22,17 @@ RUNGS = len(_LADDER) + 1
 
 
 class Walk(Struct):
-    """The reference points, whitened by `frame`, and the tuned γ."""
+    """The reference points, whitened by `frame`, and the tuned γ.
+
+    Too few distinct points would confine the chains to their span, so then noise is added to each
+    coordinate: `blur` times its `spread`, which shrinks only slowly.
+    """
 
     frame: Frame
     reference: Any
     scale: Any
+    spread: Any
+    blur: Any
 
     @classmethod
     def blank(cls, size: int) -> "Walk":
@@ -34,13 +40,17 @@ class Walk(Struct):
         vector, matrix = np.zeros(size, float_dtype()), np.zeros((size, size), float_dtype())
         reference = np.zeros((REFERENCE_POINTS, size), float_dtype())
         scale = np.asarray(2.38 / np.sqrt(2 * max(size, 1)), float_dtype())
-        return cls(Frame(vector, matrix, matrix), reference, scale)
+        return cls(
+            Frame(vector, matrix, matrix), reference, scale, vector, np.zeros((), float_dtype())
+        )
 
-    def refitted(self, points: Any, ess: Any) -> "Walk":
-        """The walk around other, equally weighted, points."""
+    def refitted(self, points: Any, ess: Any, pool: Any) -> "Walk":
+        """The walk around other, equally weighted, points, which were resampled from `pool`."""
         frame = Frame.fit(points, jnp.full(len(points), 1 / len(points), points.dtype), ess)
         spaced = np.arange(REFERENCE_POINTS) * len(points) // REFERENCE_POINTS
-        return self.replace(frame=frame, reference=frame.whiten(points[spaced]))
+        spread = jnp.fmax(pool.std(axis=0), 0.8 * self.spread)
+        blur = jnp.minimum(2 * points.shape[1] / ess, 1) ** 4
+        return Walk(frame, frame.whiten(points[spaced]), self.scale, spread, blur)
 
     def retuned(self, jumps: Any) -> "Walk":
         """The walk centred on the rung whose accepted squared steps, `jumps`, added up to most."""
@@ -55,8 +65,10 @@ class Walk(Struct):
         rung = step % RUNGS
         sizes = jnp.append(self.scale * jnp.asarray(_LADDER, point.dtype), 1)
         a, b = (random.to_index(random.bits(key, stream=i), REFERENCE_POINTS) for i in (0, 1))
-        noise = jnp.where(rung % 2 == 0, 0.3, 0.02) * random.normal(key, len(point), stream=2)
+        normal = random.normal(key, len(point), stream=2)
+        noise = jnp.where(rung % 2 == 0, 0.3, 0.02) * normal
         white = sizes[rung] * (self.reference[a] - self.reference[b] + noise)
         length = jnp.minimum(fold(jnp.add, white**2), 4 * len(point))
         jump = jnp.where(jnp.arange(RUNGS) == rung, length, 0)
-        return point + times(self.frame.factor, white), jump
+        blurred = point + sizes[rung] * self.blur * self.spread * normal
+        return blurred + times(self.frame.factor, white), jump

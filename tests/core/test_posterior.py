@@ -47,7 +47,7 @@ def test_diagnostics_of_autoregressive_chains():
     chains = signal.lfilter([1], [1, -0.8], noise)[:, 200:]
     apart = chains + 3 * (np.arange(40)[:, None] % 2)
     r_hat, ess = jax.jit(diagnose)(np.stack([chains, apart, 0 * chains], axis=-1))
-    assert ess[0] == pytest.approx(40_000 * 0.2 / 1.8, rel=0.15)
+    assert 0.5 < ess[0] / (40_000 * 0.2 / 1.8) < 1.15  # The spread of 40 means is known to 23%.
     np.testing.assert_allclose(r_hat, [1, (1 + 2.25 * 0.36) ** 0.5, 1], atol=0.04)
     assert ess[1] < 200
 

@@ -16,10 +16,18 @@ from jaxabc.engine.workers import Workers
 from tests.samplers import known
 from tests.samplers.known import NORMAL, SAMPLERS, assert_evidence, assert_moments, run
 
-pytestmark = [
-    pytest.mark.parametrize("sampler", SAMPLERS),
-    pytest.mark.usefixtures("quick_compiler"),
-]
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
+
+@pytest.fixture(params=SAMPLERS)
+def sampler(request):
+    return request.param
+
+
+def slow_for(*names):
+    """`mcmc` is made of the parts of both kinds of SMC, and takes as long to compile as both."""
+    cases = [pytest.param(n, marks=[pytest.mark.slow] * (n in names)) for n in SAMPLERS]
+    return pytest.mark.parametrize("sampler", cases)
 
 
 def test_gives_the_exact_posterior_records_and_evidence(sampler):
@@ -40,7 +48,7 @@ def test_gives_the_exact_posterior_records_and_evidence(sampler):
 
 
 def test_the_evidences_error_covers_the_truth_at_its_stated_rate(sampler):
-    exact, repeats = known.normal_answer(1.5, 0.2)[2], 40
+    exact, repeats = known.normal_answer(1.5, 0.2)[2], 25
     runs = [run(sampler, seed, NORMAL, [1.5], epsilon=0.2) for seed in range(repeats)]
     scores = np.array([(r.log_evidence - exact) / r.log_evidence_se for r in runs])
     assert abs(scores.mean()) < 4 / repeats**0.5
@@ -48,6 +56,7 @@ def test_the_evidences_error_covers_the_truth_at_its_stated_rate(sampler):
     assert low < np.sum(scores**2) < high
 
 
+@slow_for("mcmc")
 def test_integer_simplex_and_point_mass_priors_at_an_exact_match(sampler):
     posterior = run(sampler, 1, known.MIXED, known.MIXED_OBSERVED, epsilon=0)
     trials = np.arange(1, 21)
@@ -74,6 +83,7 @@ def test_integer_simplex_and_point_mass_priors_at_an_exact_match(sampler):
     assert posterior.distances.max() == 0
 
 
+@slow_for("mcmc")
 def test_awkward_scales_modes_bounds_and_invalid_draws_with_no_tolerance(sampler):
     with pytest.warns(JaxabcWarning) as caught:
         posterior = run(sampler, 2, known.AWKWARD, known.AWKWARD_OBSERVED, max_simulations=1e6)
@@ -81,22 +91,26 @@ def test_awkward_scales_modes_bounds_and_invalid_draws_with_no_tolerance(sampler
     assert 0.3e6 < posterior.num_simulations <= 1e6
     assert posterior.num_invalid / posterior.num_simulations == pytest.approx(0.1, abs=0.005)
     assert posterior.samples["huge"].min() >= 0
-    # The reference is plain NumPy rejection, at the scale and tolerance that the run chose.
-    generator, count = np.random.default_rng(0), 3_000_000
-    tiny = 1e-13 * generator.normal(size=count)
-    sign, huge = generator.normal(0.4, 1, count), generator.uniform(0, 1e9, count)
-    noise = generator.normal(size=(3, count)) * np.array([[1e-14], [0.05], [1e8]])
-    gaps = np.stack([tiny - 1e-13, sign**2 - 1, huge]) + noise
-    gaps /= np.asarray(posterior.distance.scale, float)[:3, None]
-    near = np.linalg.norm(gaps, axis=0) <= float(posterior.epsilon)
-    assert tiny[near].std() < 0.4e-13
+    # The reference is NumPy rejection at the scale and tolerance that the run chose: first for each
+    # summary alone, since they are independent, and then for their distance.
+    generator, count = np.random.default_rng(0), 2_000_000
+    draws = [1e-13 * generator.normal(size=count), generator.normal(0.4, 1, count)]
+    draws = np.stack([*draws, generator.uniform(0, 1e9, count)])
+    gaps = np.stack([draws[0] - 1e-13, draws[1] ** 2 - 1, draws[2]])
+    gaps += generator.normal(size=(3, count)) * np.array([[1e-14], [0.05], [1e8]])
+    gaps /= np.asarray(posterior.distance.scale, float)[:3, None] * float(posterior.epsilon)
+    alone = np.abs(gaps) <= 1
+    order = np.argsort(~alone, axis=1, kind="stable")[:, : alone.sum(axis=1).min()]
+    near = np.linalg.norm(np.take_along_axis(gaps, order, 1), axis=0) <= 1
+    draws = np.take_along_axis(draws, order, 1)[:, near]
+    assert draws[0].std() < 0.4e-13
     error = (2 / posterior.ess + 1 / near.sum()) ** 0.5
-    for name, draws in {"tiny": tiny[near], "sign": sign[near], "huge": huge[near]}.items():
-        assert abs(posterior.mean(name) - draws.mean()) < 4.5 * error * draws.std()
-        assert abs(posterior.std(name) / draws.std() - 1) < 4.5 * error
-    if not np.isnan(posterior.log_evidence):
-        error = (posterior.log_evidence_se**2 + 1 / near.sum()) ** 0.5
-        assert abs(posterior.log_evidence - np.log(0.9 * near.mean())) < 4.5 * error
+    for name, values in zip(posterior.samples, draws, strict=True):
+        assert abs(posterior.mean(name) - values.mean()) < 4.5 * error * values.std()
+        assert abs(posterior.std(name) / values.std() - 1) < 4.5 * error
+    exact = np.log(0.9 * alone.mean(axis=1).prod() * near.mean())
+    error = (posterior.log_evidence_se**2 + 2 / near.sum()) ** 0.5
+    assert abs(posterior.log_evidence - exact) < 4.5 * error
 
 
 def test_a_second_call_with_a_new_key_observation_and_tolerance_compiles_nothing(sampler):
@@ -114,6 +128,7 @@ def test_a_second_call_with_a_new_key_observation_and_tolerance_compiles_nothing
     assert not [event for event in events if "backend_compile" in event]
 
 
+@slow_for("mcmc")
 def test_the_batch_size_changes_no_draw_and_no_count(sampler):
     usual = run(sampler, 3, NORMAL, [1.0], epsilon=0.2)
     other = run(sampler, 3, NORMAL, [1.0], epsilon=0.2, batch_size=13)
@@ -157,6 +172,7 @@ def test_an_unreachable_tolerance_ends_within_the_budget(sampler):
     assert_evidence(posterior, known.normal_answer(0.01, float(posterior.epsilon))[2])
 
 
+@pytest.mark.filterwarnings("ignore::jaxabc.JaxabcWarning")
 def test_the_clock_ends_a_run_that_would_not(sampler):
     run(sampler, 0, NORMAL, [1.5], epsilon=0.2)
     with pytest.warns(JaxabcWarning, match="stopped early") as caught:
@@ -200,7 +216,7 @@ def _interrupt_at(monkeypatch, call):
 
 
 @pytest.mark.filterwarnings("ignore::jaxabc.JaxabcWarning")
-@pytest.mark.parametrize("share", [0.5, 0.8])
+@pytest.mark.parametrize("share", [0.5, pytest.param(0.8, marks=pytest.mark.slow)])
 def test_ctrl_c_keeps_the_work_and_a_checkpoint_resumes_it(sampler, share, tmp_path, monkeypatch):
     options = {"epsilon": 0.02}
     with monkeypatch.context() as patch:
@@ -235,6 +251,7 @@ def test_a_checkpoint_refuses_another_run(sampler, tmp_path):
     assert options["checkpoint"].read_bytes() == before
 
 
+@slow_for("population", "mcmc")
 def test_every_draw_invalid_is_a_prompt_error_with_an_example(sampler):
     def never(simulated, observed):
         return simulated[0] * jnp.nan

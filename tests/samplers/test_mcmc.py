@@ -17,6 +17,7 @@ pytestmark = pytest.mark.usefixtures("quick_compiler")
 EXACT = known.on_grid(stats.norm.pdf(1.5, GRID, NOISE))
 
 
+@pytest.mark.filterwarnings("ignore::jaxabc.JaxabcWarning")
 def test_effective_size_matches_the_spread_between_runs():
     runs = [run("mcmc", seed, NORMAL, [1.5], epsilon=0.2, thin=4) for seed in range(30)]
     mean, sd, _ = known.normal_answer(1.5, 0.2)
@@ -25,6 +26,7 @@ def test_effective_size_matches_the_spread_between_runs():
     assert stats.chi2.ppf(1e-4, 30) < squares < stats.chi2.ppf(1 - 1e-4, 30)
 
 
+@pytest.mark.filterwarnings("ignore::jaxabc.JaxabcWarning")
 def test_reports_acceptance_r_hat_and_chains():
     posterior = run("mcmc", 0, NORMAL, [1.5], epsilon=0.2, thin=1, warmup=500)
     chains = np.asarray(posterior.chains("mu"))

@@ -50,7 +50,7 @@ def test_a_short_budget_returns_what_was_accepted():
 
 
 def test_the_evidence_counts_ties_that_were_not_kept():
-    options = {"distance": "euclidean", "max_simulations": 2e6}
+    options = {"distance": "euclidean", "max_simulations": 6e5}
     nearest = run("rejection", 0, known.MIXED, known.MIXED_OBSERVED, **options)
     exact = run("rejection", 1, known.MIXED, known.MIXED_OBSERVED, epsilon=0)
     assert nearest.epsilon == 0

@@ -47,16 +47,8 @@ def test_stops_on_a_floor_on_acceptance_or_a_limit_on_generations(method):
     assert posterior.num_simulations < 300_000
     assert_exact(posterior, 1.5)
     with pytest.warns(JaxabcWarning, match="max_generations"):
-        posterior = run(
-            method,
-            0,
-            NORMAL,
-            [1.5],
-            epsilon=0.01,
-            quantile=0.995,
-            **({"num_moves": 1} if method == "moves" else {}),
-        )
-    assert len(posterior.history["epsilon"]) == 200
+        posterior = run(method, 0, NORMAL, [1.5], epsilon=0.01, max_generations=2)
+    assert len(posterior.history["epsilon"]) == 2
 
 
 @both
@@ -76,6 +68,7 @@ def test_goes_on_from_an_earlier_posterior():
     assert_exact(narrow, 2.5)
 
 
+@pytest.mark.slow
 def test_global_covariance_an_ess_schedule_and_residual_resampling():
     options = {"proposal": "global", "schedule": "ess", "scheme": "residual"}
     assert_exact(run("population", 0, NORMAL, [2.5], epsilon=0.05, **options), 2.5)
