@@ -24,7 +24,7 @@ _START, _MOVE, _RESAMPLE = range(3)
 # A grid point is trusted if this many families, and this share of the driving value's effective
 # sample size, stand behind it.
 _FEWEST_FAMILIES = 25
-_SMALLEST_SHARE = 0.02
+_SMALLEST_SHARE = 0.1
 
 
 class Schedule(Struct):

@@ -53,7 +53,9 @@ def test_the_small_sample_and_its_curve(proposal):
     )
     error = np.abs(curve.log_likelihood - np.array(list(CHECKED.values())))
     assert curve.run.num_resamplings > 0
-    assert np.all(error < 4 * np.hypot(curve.log_likelihood_se, 0.004))
+    assert np.all((error < 4 * np.hypot(curve.log_likelihood_se, 0.004))[curve.trusted])
+    assert curve.trusted[1]
+    assert not curve.trusted[3]  # at 20, the weights have infinite variance
     assert curve.maximum["theta"] in (5, 10)
 
 
