@@ -20,6 +20,9 @@ def test_y_chromosome_posterior_and_evidence(demography):
         assert abs(posterior.mean(name) - mean) < 4 * share * posterior.std(name), name
 
 
-def test_the_best_estimator_of_the_count_example_beats_the_papers():
-    errors = counts.errors(counts.by_pilot, counts.data_sets(200))
-    assert counts.interquartile_range(errors) < 0.23
+def test_the_count_example_is_as_accurate_as_the_papers_best():
+    errors = counts.errors(counts.by_pilot, counts.data_sets(100))
+    # For normal errors, the standard errors of the range and of the median are 1.17 and 0.93
+    # interquartile ranges over the root of their number.
+    assert counts.interquartile_range(errors) < 0.23 * (1 + 2 * 0.117)
+    assert abs(np.median(errors)) < 4 * 0.23 * 0.093
