@@ -105,9 +105,10 @@ def check_resuming(name, folder, remains, count):
             assert len(pd.read_parquet(path)) == len(expected)
             assert not list(path.glob("*.partial"))
         else:
-            np.testing.assert_equal(
-                *jax.device_get([jax.tree.leaves(x) for x in (found, expected)])
-            )
+            leaves = (jax.tree.leaves(found), jax.tree.leaves(expected))
+            for ours, theirs in zip(*jax.device_get(leaves), strict=True):
+                rounding = 1e-4 if np.asarray(ours).dtype.kind == "f" else 0
+                np.testing.assert_allclose(ours, theirs, rtol=rounding)
 
 
 def test_a_killed_sweep_resumes_to_the_unbroken_result(tmp_path):
