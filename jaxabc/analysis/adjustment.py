@@ -71,7 +71,8 @@ def adjust(
         moved, flags = _by_regression(*options, samples, summaries, observed, log_weights)
     samples, log_weights, lost = _keep_in_support(posterior.model, samples, moved, log_weights)
     if not is_traced((flags, lost)):
-        _warn_of(posterior.info.summary_names, *flags, lost)
+        outside, remote, crowded = flags
+        _warn_of(posterior.info.summary_names, outside, remote, crowded, lost)
     kept = [name for name in samples if name not in coordinates.names]
     note = f"adjusted by {'heteroscedastic ' if heteroscedastic else ''}{method} regression"
     note += f"; left as drawn: {', '.join(kept)}" if kept else ""

@@ -140,7 +140,11 @@ def _separately(
 
     def run(stage: int, name: str, simulations: int, turns_left: float, **more: Any) -> None:
         seconds = deadline and max((deadline - time.monotonic()) / turns_left, 0.01)
-        limits = {"max_simulations": simulations, "max_seconds": seconds, "distance": distance}
+        limits: dict[str, Any] = {
+            "max_simulations": simulations,
+            "max_seconds": seconds,
+            "distance": distance,
+        }
         runs[name] = smc(stage_key(key, stage), models[name], observed, **options | limits | more)
         made[name] += runs[name].num_simulations
         if runs[name].status == Status.INTERRUPTED:

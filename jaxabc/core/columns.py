@@ -50,7 +50,7 @@ def columns(
     every = {element: column for group in groups.values() for element, column in group.items()}
     if names is None:
         return every
-    chosen = {}
+    chosen: dict[str, Any] = {}
     for name in [names] if isinstance(names, str) else names:
         if name not in groups and name not in every:
             raise ValueError(f"No parameter or record {name!r}. {suggest(name, groups)}")

@@ -90,7 +90,7 @@ def describe(posterior: Any) -> Report:
     hidden = [f"... and {len(rows) - _MOST_ROWS} more rows"] if len(rows) > _MOST_ROWS else []
     chains = f" in {info.num_chains:,} chains" if info.num_chains else ""
     title = (
-        f"Posterior from {info.sampler}: {shape[0]:,} draws{chains}, "
+        f"Posterior from {info.sampler}: {len(posterior.log_weights):,} draws{chains}, "
         f"effective size {float(posterior.ess):,.0f}"
     )
     return Report(title, header, rows[:_MOST_ROWS], [*hidden, *_notes(posterior), *info.notes])

@@ -78,12 +78,15 @@ class Checkpoint:
                     f"float precision ({name} differs). Nothing was overwritten."
                 )
         leaves, structure = jax.tree.flatten(state)
-        return structure.unflatten(
-            jax.random.wrap_key_data(self._arrays[name], impl=jax.random.key_impl(leaf))
+        restored = [
+            jax.random.wrap_key_data(
+                jax.device_put(self._arrays[name]), impl=jax.random.key_impl(leaf)
+            )
             if _is_key(leaf)
             else self._arrays[name]
             for name, leaf in zip(fresh, leaves, strict=True)
-        )
+        ]
+        return jax.tree.unflatten(structure, restored)
 
     def save(self, stage: int, state: Any, *, force: bool = False) -> None:
         """Write `state` if it is time to. A disk that fills up during the run does not end it."""

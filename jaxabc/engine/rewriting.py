@@ -111,7 +111,7 @@ def _flat_words(keys: Any) -> tuple[jax.Array, jax.Array]:
 
 
 def _hash(first: Any, second: Any, counter: Any) -> Any:
-    return threefry((first, second), (np.uint32(0), counter), rounds=20)
+    return threefry((first, second), (jnp.uint32(0), counter), rounds=20)
 
 
 @functools.partial(jax.jit, static_argnames="shape")
@@ -136,7 +136,8 @@ def _new_keys(words: tuple[jax.Array, jax.Array], counters: jax.Array, shape: An
 
     def compute(first: jax.Array, second: jax.Array, counters: jax.Array) -> jax.Array:
         is_first = lax.broadcasted_iota(jnp.int32, layout, 0) == 0
-        return jnp.where(is_first, *_hash(first, second, jnp.broadcast_to(counters, layout)))
+        left, right = _hash(first, second, jnp.broadcast_to(counters, layout))
+        return jnp.where(is_first, left, right)
 
     data = _in_one_kernel(compute, layout, *words, counters)
     return jax.random.wrap_key_data(data.T.reshape(*shape, 2), impl=_IMPLEMENTATION)

@@ -160,7 +160,7 @@ class Engine:
     def paced(self, name: Any, first: int, work: Callable[[Any], tuple[Any, Any]]) -> Any:
         """The result of `work(limit) -> (result, units done)`, for a limit that keeps it short.
 
-        The limit is a multiple of `first` units, and follows the speed measured under `name`. It must not
+        The limit is a multiple of `first`, and follows the speed measured under `name`. It must not
         affect a sampler's final result.
         """
         if not self.knows_values:

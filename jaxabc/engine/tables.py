@@ -158,4 +158,7 @@ def _check_params(params: Any, model: Model) -> Columns:
     count = max(lengths.values())
     if not set(lengths.values()) <= {1, count}:
         raise ValueError(f"params must have one value, or one number of rows; they have {lengths}.")
-    return {name: x if len(x) == count else x.repeat(count, axis=0) for name, x in found.items()}
+    rows: dict[str, Any] = {
+        n: x if len(x) == count else x.repeat(count, 0) for n, x in found.items()
+    }
+    return rows

@@ -55,7 +55,9 @@ def load_posterior(path: PathLike) -> Posterior:
 
 def read_info(stored: dict[str, Any]) -> Info:
     """The inverse of `dataclasses.asdict` followed by JSON."""
-    fields = stored | {name: tuple(x) for name, x in stored.items() if isinstance(x, list)}
+    fields: dict[str, Any] = stored | {
+        name: tuple(x) for name, x in stored.items() if isinstance(x, list)
+    }
     fields["supports"] = tuple(Support(**support) for support in stored["supports"])
     return Info(**fields)
 

@@ -200,7 +200,10 @@ def _at(values: Array, index: Array) -> Array:
     """`values[index]`, clipped. Among a few values a selection is vectorised; a look-up is not."""
     if len(values) > _FEW or values.ndim > 1 or index.ndim:
         return values.at[index].get(mode="clip", wrap_negative_indices=False)
-    return functools.reduce(lambda x, i: jnp.where(index >= i, values[i], x), range(len(values)), 0)
+    none: Any = 0
+    return functools.reduce(
+        lambda x, i: jnp.where(index >= i, values[i], x), range(len(values)), none
+    )
 
 
 def _one(index: Array, counts: Array) -> Array:
@@ -337,5 +340,6 @@ def _grow(key: Array, theta: Array, mutation: Mutation, num_genes: int) -> Array
         return number + 1, size + ~mutates, jnp.where(mutates, mutated, split)
 
     root = 2.0 * _one(_choose(random.uniform(key), mutation.stationary), mutation.stationary)
-    _, size, counts = lax.while_loop(running, event, (jnp.int32(1), jnp.int32(2), root))
+    start: tuple[Any, ...] = (jnp.int32(1), jnp.int32(2), root)
+    _, size, counts = lax.while_loop(running, event, start)
     return jnp.where((size > num_genes) & (theta >= 0), counts, jnp.nan)

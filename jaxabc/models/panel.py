@@ -257,7 +257,7 @@ def _observe(key: Array, params: Params, times: Array) -> Array:
         sojourn = scale * _power(random.exponential(key, stream=count + 2), 1 / shape)
         return count + 1, time + sojourn, ~state, seen ^ (times > time)
 
-    start = (jnp.int32(0), first, state, jnp.full(times.shape, state))
+    start: tuple[Any, ...] = (jnp.int32(0), first, state, jnp.full(times.shape, state))
     _, time, _, seen = lax.while_loop(running, switch, start)
     return jnp.where(time > times[-1], seen, jnp.nan)
 

@@ -58,7 +58,14 @@ def lattice_walks(
             return block + 1, finished + out, x, y, time, exits
 
         zero = jnp.int32(0)
-        first = (zero, zero, zero + x0, zero + y0, zero, jnp.zeros((num_walks, 3), jnp.int32))
+        first: tuple[Any, ...] = (
+            zero,
+            zero,
+            zero + x0,
+            zero + y0,
+            zero,
+            jnp.zeros((num_walks, 3), jnp.int32),
+        )
         exits = lax.while_loop(lambda carry: valid & (carry[1] < num_walks), advance, first)[-1]
         return jnp.where(valid, exits, jnp.nan)
 

@@ -66,7 +66,7 @@ def make_proposer(
 
 
 @functools.lru_cache(maxsize=64)
-def _shapes(proposer: Proposer, model: Model, size: int, dtype: Any) -> Any:
+def _shapes(proposer: Any, model: Model, size: int, dtype: Any) -> Any:
     params = {
         name: jax.ShapeDtypeStruct((size, *x.shape), x.dtype)
         for name, x in model.signature().params.items()
@@ -75,7 +75,7 @@ def _shapes(proposer: Proposer, model: Model, size: int, dtype: Any) -> Any:
     return fit.eval_shape(proposer, key, params, jax.ShapeDtypeStruct((size,), dtype))
 
 
-def blank(proposer: Proposer, model: Model, size: int) -> Any:
+def blank(proposer: Any, model: Model, size: int) -> Any:
     """A placeholder for the proposal that `proposer` fits to a population of `size`."""
     shapes = _shapes(proposer, model, size, float_dtype())
     return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)

@@ -10,7 +10,7 @@ count of steps. So the number of lanes and of workers does not change the result
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -148,7 +148,8 @@ def step(leg: Leg, slot: Array, old: Particles) -> Particles:
         output, taken = process.step(key, process.params, before), 1
     else:
         limit = jnp.maximum(jnp.minimum(leg.goal.steps - steps, left_in_stage), 1)
-        *output, taken = process.leap(key, process.params, before, limit)
+        *leapt, taken = process.leap(key, process.params, before, limit)
+        output = tuple(leapt)
     state, increment = _unpack("step", output)
     state, log_weight = _conform(state, before), log_weight + increment
     if log_ratios is not None:
@@ -192,7 +193,7 @@ def _unpack(name: str, output: Any) -> tuple[Any, Array]:
     return output[0], _scalar(f"log weight from {name}", output[1], float)
 
 
-def _scalar(name: str, value: Any, dtype: Callable[..., Any]) -> Array:
+def _scalar(name: str, value: Any, dtype: type) -> Array:
     if jnp.shape(value) != ():
         raise ValueError(
             f"A process's {name} must be one number, not shape {jnp.shape(value)}. "
@@ -208,7 +209,8 @@ def _conform(new: Any, old: Any) -> Any:
     def fits(a: Array, b: Array) -> bool:
         return a.shape == b.shape and (a.dtype == b.dtype or _kind(a) == _kind(b))
 
-    if jax.tree.structure(new) != jax.tree.structure(old) or not all(
+    structure: Any = jax.tree.structure(new)
+    if structure != jax.tree.structure(old) or not all(
         map(fits, jax.tree.leaves(new), jax.tree.leaves(old))
     ):
         before, after = (jax.tree.map(lambda a: f"{a.dtype}{list(a.shape)}", s) for s in (old, new))

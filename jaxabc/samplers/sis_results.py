@@ -147,7 +147,8 @@ class SISResult(Struct):
         def estimate(states: Any, log_weights: Array, ancestors: Array) -> Estimate:
             values = jax.vmap(function)(states)
             pairs = [_mean(leaf, log_weights, ancestors) for leaf in jax.tree.leaves(values)]
-            return Estimate(*map(jax.tree.structure(values).unflatten, zip(*pairs, strict=True)))
+            structure: Any = jax.tree.structure(values)
+            return Estimate(*map(structure.unflatten, zip(*pairs, strict=True)))
 
         batched: Any = estimate
         for _ in range(self.log_weights.ndim - 1):

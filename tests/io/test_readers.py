@@ -70,7 +70,7 @@ SAVED = {
     "trailing spaces": lambda text: text.replace("\n", " \n"),
     "no final newline": str.rstrip,
     "no-break spaces": lambda text: text.replace(" ", "\u00a0"),
-    "gzip": lambda text: gzip.compress(text.encode()),
+    "gzip": lambda text: gzip.compress(text.encode(), mtime=0),
 }
 EXPORTED = {
     "semicolons and decimal commas": lambda text: text.replace(",", ";").replace(".", ","),
@@ -182,7 +182,7 @@ def test_choosing_columns(columns):
         (read_alignment, "3 4\na ACGT\nb ACGT\n", "3 sequences of 4 sites"),
         (read_alignment, NEXUS[:130], "NEXUS"),
         (read_alignment, DIET, "not an alignment"),
-        (read_alignment, gzip.compress(FASTA.encode())[:-12], "truncated"),
+        (read_alignment, gzip.compress(FASTA.encode(), mtime=0)[:-12], "truncated"),
         (read_compositions, FISH, "is a Genepop file"),
         (read_compositions, "", "is empty"),
         (read_compositions, b"PK\x03\x04abc", "spreadsheet"),
@@ -210,7 +210,7 @@ def test_errors_name_the_file_and_the_cause(reader, content, message):
 def test_size_limits_hold_after_decompression(monkeypatch):
     monkeypatch.setattr(alignments, "MAX_BYTES", 2**20)
     with pytest.raises(ValueError, match="larger than 1 MB"):
-        read(read_alignment, gzip.compress(b">a\n" + b"A" * 2**21))
+        read(read_alignment, gzip.compress(b">a\n" + b"A" * 2**21, mtime=0))
     with pytest.raises(ValueError, match="more than 5,000 columns"):
         read(read_compositions, "1," * sheet.MAX_COLUMNS + "1")
 

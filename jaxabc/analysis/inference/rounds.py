@@ -131,7 +131,7 @@ class Run:
         """
         parts = [state.pool] if state.rounds else []
         radius, drawn, size, made = math.inf, 0, 256, self.source.made
-        deadline, recent = math.inf, []
+        deadline, recent = math.inf, list[Any]()
         while (room := count - (self.source.made - made)) >= 1 and drawn < 20 * count:
             began = time.monotonic()
             if began >= deadline and sum(map(len, parts)) >= 2 * FEWEST_ROWS:

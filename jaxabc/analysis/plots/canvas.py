@@ -99,7 +99,7 @@ class Bins:
         weights: np.ndarray,
         *,
         count: int | None = None,
-        include: Sequence[float] = (),
+        include: Sequence[float] | np.ndarray = (),
         bounds: tuple[float, float] = (-np.inf, np.inf),
     ) -> None:
         low, lower, median, high = quantiles(values, weights, (0.001, 0.01, 0.5, 0.999))

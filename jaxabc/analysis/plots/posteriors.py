@@ -88,7 +88,8 @@ def _draw_prior(panel: Any, bins: Bins, model: Model, name: str) -> Any:
     style = {"color": MUTED, "linestyle": "--", "linewidth": 1.4}
     distribution = model.prior.get(name) if isinstance(model.prior, Mapping) else None
     if distribution is not None and model.supports[name].is_continuous and not bins.whole:
-        points = (np.geomspace if bins.log else np.linspace)(*bins.edges[[0, -1]], 401)[1::2]
+        spaced: Any = np.geomspace if bins.log else np.linspace
+        points = spaced(bins.edges[0], bins.edges[-1], 401)[1::2]
         heights = np.exp(_prior_log_density(model, name, points))
         return panel.plot(points, heights * (points if bins.log else 1), **style)[0]
     if not any(name == whole or name.startswith(f"{whole}[") for whole in model.parameter_names):

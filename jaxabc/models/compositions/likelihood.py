@@ -72,7 +72,7 @@ def _log_vertex(mean: jax.Array, loadings: jax.Array) -> jax.Array:
     if len(limits) == 1:
         return log_ndtr(limits[0])
     unit = gaps / spreads[:, None]
-    return log_orthant(*limits, jnp.arctan2(jnp.sum(unit[0] * unit[1]), _area(*unit)))
+    return log_orthant(limits[0], limits[1], jnp.arctan2(jnp.sum(unit[0] * unit[1]), _area(*unit)))
 
 
 def _log_edge(first: jax.Array, mean: jax.Array, loadings: jax.Array) -> jax.Array:
