@@ -12,7 +12,7 @@ import jaxabc
 from benchmarks.common import print_table
 from benchmarks.two_moons import two_moons
 
-REPEATS = 8
+REPEATS = 3
 
 
 def normal():
@@ -44,7 +44,7 @@ TASKS = {
 SETTINGS = [
     *({"method": "population", "quantile": q} for q in (0.1, 0.25, 0.5)),
     {"method": "population", "quantile": 0.25, "proposal": "global"},
-    *({"method": "moves", "quantile": q} for q in (0.1, 0.3, 0.5)),
+    *({"method": "moves", "quantile": q} for q in (0.1, 0.3)),
 ]
 
 
@@ -57,8 +57,7 @@ def cost(task, settings):
         for seed in range(REPEATS)
     ]
     simulations, ess = np.mean([(run.num_simulations, run.ess) for run in runs], axis=0)
-    error = np.std([run.log_evidence for run in runs], ddof=1)
-    return f"{simulations / ess:,.0f} (ESS {ess:.0f}, evidence sd {error:.2f})"
+    return f"{simulations / ess:,.0f} ({ess:.0f})"
 
 
 def main():
@@ -66,7 +65,9 @@ def main():
         [", ".join(map(str, settings.values())), *(cost(task, settings) for task in TASKS.values())]
         for settings in SETTINGS
     ]
-    print_table(["method, quantile", *TASKS], rows, title="Simulations for each effective draw")
+    print_table(
+        ["method, quantile", *TASKS], rows, title="Simulations for each effective draw (ESS)"
+    )
 
 
 if __name__ == "__main__":

@@ -71,7 +71,14 @@ def to_uniform(word: Array, dtype: DTypeLike | None = None) -> Array:
 
 def to_index(word: Array, size: ArrayLike) -> Array:
     """Turn words into ``int32`` in ``range(size)``, each within ``2**-32`` of its probability."""
-    return lax.mulhi(*jnp.broadcast_arrays(word, _unsigned(size))).astype(jnp.int32)
+    # The high word of word × size, in halves: `lax.mulhi` does not compile for several devices.
+    small, size = isinstance(size, int) and size < 2**16, _unsigned(size)
+    high, low = word >> 16, word & 0xFFFF
+    middle = high * (size & 0xFFFF) + (low * (size & 0xFFFF) >> 16)
+    if small:
+        return (middle >> 16).astype(jnp.int32)
+    carry = (low * (size >> 16) + (middle & 0xFFFF)) >> 16
+    return (high * (size >> 16) + (middle >> 16) + carry).astype(jnp.int32)
 
 
 def uniform(

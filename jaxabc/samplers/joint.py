@@ -95,7 +95,11 @@ class JointProposer:
             own = (params[INDEX] == i) & (log_weights > -jnp.inf)
             enough.append(own.sum() >= 2 * Space(proposer.model).size + 3)
             chosen = jnp.where(enough[-1], jnp.where(own, log_weights, -jnp.inf), log_weights)
-            fitted.append(proposer.fit(derive(key, i), part(params, i), chosen))
+            proposal = proposer.fit(derive(key, i), part(params, i), chosen)
+            # A few particles show a model's posterior only roughly, so spread further around them.
+            width = jnp.sqrt(1 + 20 * Space(proposer.model).size / jnp.maximum(own.sum(), 1))
+            mixture = proposal.mixture.replace(factors=width * proposal.mixture.factors)
+            fitted.append(proposal.replace(mixture=mixture))
             shares.append(jnp.sum(weights * own))
         chances = (1 - _EVEN_SHARE) * jnp.stack(shares) + _EVEN_SHARE / len(shares)
         fallback = {INDEX: jnp.int32(0), **_joined([proposal.fallback for proposal in fitted])}

@@ -58,6 +58,7 @@ def test_uniformity_has_its_size_and_power():
     assert np.mean([uniformity(stats.norm.cdf(z), z) < 0.01 for z in scores / 0.7]) > 0.99
 
 
+@pytest.mark.slow
 def test_calibration_of_a_table_shows_what_adjustment_mends(table):
     run = functools.partial(checks.calibration, jax.random.key(2), MODEL, table[:1000])
     wide, adjusted = run(num_samples=700), run(num_samples=700, adjust="linear")

@@ -143,3 +143,9 @@ def test_misuse_is_named():
         random.normal(KEY, 3, jnp.int32)
     with pytest.raises(ValueError, match="several streams"):
         random.bits(KEY, (2**16, 2**16))
+
+
+@given(st.integers(0, 2**32 - 1), st.integers(1, 2**16) | st.integers(1, 2**31 - 1))
+def test_to_index_is_the_high_word_of_the_product(word, size):
+    for given_size in (size, np.uint32(size)):
+        assert random.to_index(jnp.uint32(word), given_size) == word * size >> 32

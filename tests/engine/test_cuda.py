@@ -1,3 +1,5 @@
+import re
+
 import jax
 import pytest
 
@@ -10,4 +12,4 @@ def test_every_sampler_lowers_for_cuda_with_no_host_callback(name):
         arrays = jax.jit(lambda key, run=run: jax.tree.leaves(run(key)))
         text = jax.export.export(arrays, platforms=["cuda"])(jax.random.key(0)).mlir_module()
         assert "stablehlo.while" in text
-        assert "callback" not in text
+        assert not re.search(r"custom_call @\w*callback", text)

@@ -218,6 +218,7 @@ def test_lists_in_parquet_columns_are_vectors(tmp_path):
     np.testing.assert_array_equal(table.summaries, [[0.5, np.nan], [2, 3]])
 
 
+@pytest.mark.slow
 def test_the_published_table_gives_the_exact_posterior(real_data):
     prior = {"sigma2": dist.InverseGamma(1, 1)}
     table = Table.from_file(real_data / "musigma2_table.csv", params="mu,sigma2", prior=prior)

@@ -20,6 +20,7 @@ def run(process, num_particles=4000, **options):
 
 
 @pytest.mark.parametrize("proposal", PROPOSALS)
+@pytest.mark.slow
 def test_any_mutation_matrix_against_a_linear_solve(proposal):
     for counts, theta in (((3, 0, 3), 0.7), ((1, 4, 1), 4.0), ((0, 6, 0), 2.0)):
         result = run(models.allele_genealogies(counts, theta, proposal, mutation_matrix=LOPSIDED))

@@ -38,6 +38,7 @@ def test_equal_products_of_factorials_match_exactly():
     ("model", "exact"),
     [(POISSON, models.poisson_log_evidence), (GEOMETRIC, models.geometric_log_evidence)],
 )
+@pytest.mark.slow
 def test_exact_matches_estimate_the_evidence(model, exact):
     counts, orders = np.array([0, 2, 1, 0, 3]), 60
     posterior = jaxabc.rejection(

@@ -76,6 +76,7 @@ def test_moments_agree_with_theory(scaled_rate):
 
 
 @pytest.mark.parametrize("scaled_rate", [0.2, 6.0, 3000.0])
+@pytest.mark.slow
 def test_summaries_agree_with_a_plain_simulator(scaled_rate):
     rng = np.random.default_rng(1)
     plain = [plain_simulation(rng, scaled_rate) for _ in range(1000)]

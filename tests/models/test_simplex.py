@@ -172,6 +172,7 @@ def censored_normal(y, mu, log_sigma):
     return inside + np.sum(y == 0) * normal.logcdf(0) + np.sum(y == 1) * normal.logsf(1)
 
 
+@pytest.mark.slow
 def test_two_parts_match_the_censored_normal():
     rows = np.asarray(models.simplex_example("2e"), float)
     mu, log_sigma = np.meshgrid(np.linspace(0, 1, 81), np.linspace(-0.6, 0.7, 81))

@@ -21,6 +21,7 @@ def test_the_linear_solve_gives_the_known_value():
 
 
 @pytest.mark.parametrize("resample", ["stopping_times", "steps", "never"])
+@pytest.mark.slow
 def test_the_papers_dirichlet_problem(resample):
     options = {"every": 100} if resample == "steps" else {}
     result = run(models.dirichlet_walk(), resample=resample, cv2_bound=0.3, **options)

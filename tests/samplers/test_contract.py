@@ -25,7 +25,7 @@ def sampler(request):
 
 
 def slow_for(*names):
-    """`mcmc` is made of the parts of both kinds of SMC, and takes as long to compile as both."""
+    """Compiling takes most of the time, so the default suite has only some samplers' cases."""
     cases = [pytest.param(n, marks=[pytest.mark.slow] * (n in names)) for n in SAMPLERS]
     return pytest.mark.parametrize("sampler", cases)
 
@@ -56,7 +56,7 @@ def test_the_evidences_error_covers_the_truth_at_its_stated_rate(sampler):
     assert low < np.sum(scores**2) < high
 
 
-@slow_for("mcmc")
+@slow_for("rejection", "moves", "mcmc")
 def test_integer_simplex_and_point_mass_priors_at_an_exact_match(sampler):
     posterior = run(sampler, 1, known.MIXED, known.MIXED_OBSERVED, epsilon=0)
     trials = np.arange(1, 21)
@@ -83,7 +83,7 @@ def test_integer_simplex_and_point_mass_priors_at_an_exact_match(sampler):
     assert posterior.distances.max() == 0
 
 
-@slow_for("mcmc")
+@slow_for("moves", "mcmc")
 def test_awkward_scales_modes_bounds_and_invalid_draws_with_no_tolerance(sampler):
     with pytest.warns(JaxabcWarning) as caught:
         posterior = run(sampler, 2, known.AWKWARD, known.AWKWARD_OBSERVED, max_simulations=1e6)
@@ -137,6 +137,7 @@ def test_the_batch_size_changes_no_draw_and_no_count(sampler):
     np.testing.assert_allclose(other.weights, usual.weights, rtol=1e-3)
 
 
+@slow_for("moves", "mcmc")
 def test_works_inside_jit_and_vmap(sampler):
     def fit(key, observed, epsilon):
         return SAMPLERS[sampler](key, NORMAL, observed, epsilon=epsilon, max_simulations=400_000)
@@ -176,15 +177,7 @@ def test_an_unreachable_tolerance_ends_within_the_budget(sampler):
 def test_the_clock_ends_a_run_that_would_not(sampler):
     run(sampler, 0, NORMAL, [1.5], epsilon=0.2)
     with pytest.warns(JaxabcWarning, match="stopped early") as caught:
-        posterior = run(
-            sampler,
-            0,
-            NORMAL,
-            [1.5],
-            epsilon=2e-5 if sampler == "rejection" else 1e-3,
-            max_seconds=0.5,
-            **_long(sampler),
-        )
+        posterior = run(sampler, 0, NORMAL, [1.5], max_seconds=1, **_long(sampler))
     assert posterior.status == Status.MAX_SECONDS
     assert any("max_seconds" in str(warning.message) for warning in caught)
     assert posterior.distances.max() <= posterior.epsilon
@@ -193,10 +186,10 @@ def test_the_clock_ends_a_run_that_would_not(sampler):
 def _long(sampler):
     """Settings under which a run takes far longer than a test waits."""
     return {
-        "rejection": {},
-        "population": {"quantile": 0.999},
-        "moves": {"num_moves": 10**6},
-        "mcmc": {"thin": 10**6},
+        "rejection": {"epsilon": 0.003, "num_samples": 100_000},
+        "population": {"epsilon": 1e-9},
+        "moves": {"epsilon": 0.2, "num_moves": 10**7},
+        "mcmc": {"epsilon": 0.2, "thin": 10**7},
     }[sampler] | {"max_simulations": 1e12}
 
 

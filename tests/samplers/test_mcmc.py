@@ -52,6 +52,7 @@ def test_an_asymmetric_proposal_with_replicates_and_uneven_chains():
     assert_evidence(posterior, log_evidence)
 
 
+@pytest.mark.slow
 def test_any_unbiased_estimate_gives_the_exact_posterior():
     def estimate(key, params):
         spread = 0.3 + 0.3 * jnp.abs(params["mu"])  # The noise depends on the parameter.
@@ -131,6 +132,7 @@ COINS = jaxabc.Model(
 
 
 @pytest.mark.parametrize("sampler", ["moves", "mcmc"])
+@pytest.mark.slow
 def test_a_users_augmented_state_reaches_a_rare_event(sampler):
     posterior = run(sampler, 0, COINS, [24], epsilon=0)
     exact = stats.beta(26, 26)

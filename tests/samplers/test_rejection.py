@@ -49,8 +49,9 @@ def test_a_short_budget_returns_what_was_accepted():
     assert_evidence(posterior, known.normal_answer(1.0, 0.05)[2])
 
 
+@pytest.mark.slow
 def test_the_evidence_counts_ties_that_were_not_kept():
-    options = {"distance": "euclidean", "max_simulations": 6e5}
+    options = {"distance": "euclidean", "max_simulations": 1.5e6}
     nearest = run("rejection", 0, known.MIXED, known.MIXED_OBSERVED, **options)
     exact = run("rejection", 1, known.MIXED, known.MIXED_OBSERVED, epsilon=0)
     assert nearest.epsilon == 0

@@ -78,6 +78,7 @@ def test_estimates_are_unbiased_and_their_errors_true_after_resampling(scheme):
     assert as_if_independent < 0.5 * result.estimate.std()
 
 
+@pytest.mark.slow
 def test_a_key_decides_the_result_at_any_batch_size_and_inside_jit():
     reference = run(3)
     assert_same(reference, run(3, batch_size=37))

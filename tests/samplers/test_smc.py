@@ -84,6 +84,7 @@ def test_the_users_own_asymmetric_proposal():
         run("population", 0, NORMAL, [1.5], proposal=lambda params: {"nu": dist.Normal()})
 
 
+@pytest.mark.slow
 def test_moves_with_replicates_a_smooth_kernel_and_an_ess_schedule():
     options = {"replicates": 5, "kernel": "gaussian", "schedule": "ess", "scheme": "multinomial"}
     posterior = run("moves", 0, NORMAL, [1.5], epsilon=0.2, **options)
@@ -120,6 +121,7 @@ def test_a_dependent_prior_whose_posterior_is_almost_collinear():
 
 @both
 @pytest.mark.filterwarnings("ignore::jaxabc.JaxabcWarning")
+@pytest.mark.slow
 def test_more_parameters_than_the_particles_can_show(method):
     model = jaxabc.Model(
         {"x": dist.Normal(0, 1).expand([8])}, lambda key, p: p["x"] + jaxabc.random.normal(key, 8)

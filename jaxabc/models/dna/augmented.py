@@ -198,7 +198,8 @@ def _regraft(words: Array, tree: Tree) -> Tree:
     """
     size = tree.num_leaves
     # Old mergers, which matter most, are chosen most often.
-    merger = random.to_index(lax.mulhi(words[0], words[0]), size - 1)
+    squared = random.to_index(words[0], words[0]).astype(jnp.uint32)
+    merger = random.to_index(squared, size - 1)
     older = jnp.arange(size - 1) < merger
 
     def end_of(start: Array) -> Array:
