@@ -31,7 +31,6 @@ class Progress:
             self._bar = tqdm(total=1, desc=self._label, bar_format=layout, leave=False)
         self._bar.n = min(max(fraction, 0.0), 1.0)
         self._bar.set_postfix_str(text, refresh=False)
-        self._bar.update(0)
         self._bar.refresh()
 
     def close(self) -> None:
