@@ -1,5 +1,6 @@
 """Gaussian mixtures shaped to a weighted cloud of points, for proposals and smoothing."""
 
+import functools
 from typing import Any
 
 import jax
@@ -8,7 +9,10 @@ import jax.numpy as jnp
 from jaxabc.core.pytrees import Struct, fold
 from jaxabc.core.weights import weighted_mean, weighted_std
 
+_NEGLIGIBLE = -80.0  # Far below rounding beside 1, but above the slow subnormal numbers.
 _BLOCK_ELEMENTS = 2**21
+# A CPU is faster on smaller blocks, but a GPU would suffer from very many.
+_CACHED_ELEMENTS, _MOST_CACHED_BLOCKS = 2**18, 16
 
 
 def times(matrix: Any, vector: Any) -> jax.Array:
@@ -107,6 +111,7 @@ def map_in_blocks(function: Any, rows: Any, elements_per_row: int) -> Any:
     """`vmap` over as many rows at once as keep memory small, compiling one block only."""
     count = len(jax.tree.leaves(rows)[0])
     blocks = -(-count * elements_per_row // _BLOCK_ELEMENTS)
+    blocks = max(blocks, min(count * elements_per_row // _CACHED_ELEMENTS, _MOST_CACHED_BLOCKS))
     size = -(-count // max(min(blocks, count), 1))
     if size == count:
         return jax.vmap(function)(rows)
@@ -131,17 +136,19 @@ class Mixture(Struct):
         count, size = self.centres.shape
         log_scales = jnp.log(jnp.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
         constant = jnp.log(jnp.diag(self.frame.factor)).sum() + size / 2 * jnp.log(2 * jnp.pi)
-        inverses = jnp.moveaxis(invert_lower(self.factors), 0, -1)  # Components on the fast axis.
+        inverses = jnp.moveaxis(invert_lower(self.factors), 0, -1) / 2**0.5  # Components last.
         centres = self.centres.T
 
         def at(point: jax.Array) -> jax.Array:
             gaps = point[:, None] - centres
             if size <= 12:  # Written out, the triangular product is one fused pass.
-                rows = [sum(inverses[i, j] * gaps[j] for j in range(i + 1)) for i in range(size)]
-                squared = sum(row**2 for row in rows)
+                rows = ([inverses[i, j] * gaps[j] for j in range(i + 1)] for i in range(size))
+                squares = [functools.reduce(jnp.add, row) ** 2 for row in rows]
             else:
-                squared = jnp.sum(jnp.sum(inverses * gaps, axis=1) ** 2, axis=0)
-            return jax.nn.logsumexp(-0.5 * squared - log_scales)
+                squares = [jnp.sum(jnp.sum(inverses * gaps, axis=1) ** 2, axis=0)]
+            costs = functools.reduce(jnp.add, squares, log_scales)
+            least = jnp.min(costs)
+            return jnp.log(jnp.sum(jnp.exp(jnp.maximum(least - costs, _NEGLIGIBLE)))) - least
 
         width = count * (4 if size <= 12 else size**2)
         return map_in_blocks(at, self.frame.whiten(points), width) - constant - jnp.log(count)

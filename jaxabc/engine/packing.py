@@ -31,15 +31,15 @@ class Packing:
         """The words in a row."""
         return sum(self._widths())
 
-    def pack(self, rows: Any) -> jax.Array:
-        """The words of a batch of rows."""
+    def pack(self, rows: Any) -> Any:
+        """The words of a batch of rows; NumPy in, NumPy out."""
+        leaves = self.structure.flatten_up_to(rows)
+        xp: Any = np if isinstance(leaves[0], np.ndarray) else jnp
         columns = [
-            lax.bitcast_convert_type(leaf.astype(_carrier(dtype)), jnp.uint32).reshape(len(leaf), n)
-            for leaf, (_, dtype), n in zip(
-                self.structure.flatten_up_to(rows), self.leaves, self._widths(), strict=True
-            )
+            _words(leaf.astype(_carrier(dtype))).reshape(len(leaf), n)
+            for leaf, (_, dtype), n in zip(leaves, self.leaves, self._widths(), strict=True)
         ]
-        return jnp.concatenate(columns, axis=1)
+        return xp.concatenate(columns, axis=1)
 
     def unpack(self, words: Any) -> Any:
         """The batch of rows in `words`."""
@@ -50,6 +50,12 @@ class Packing:
             leaves.append(lax.bitcast_convert_type(part, _carrier(dtype)).astype(dtype))
             start += width
         return self.structure.unflatten(leaves)
+
+
+def _words(values: Any) -> Any:
+    if isinstance(values, np.ndarray):
+        return values.ravel().view(np.uint32)
+    return lax.bitcast_convert_type(values, jnp.uint32)
 
 
 def _carrier(dtype: np.dtype) -> Any:

@@ -1,6 +1,8 @@
-"""Compiled programs, cached by function and shapes, so that a second run compiles nothing."""
+"""Programs ready to run, cached by function and shapes, so that a second run compiles nothing."""
 
+import contextlib
 import dataclasses
+import enum
 import functools
 import math
 import os
@@ -12,8 +14,9 @@ import jax
 import numpy as np
 
 from jaxabc.core.pytrees import float_dtype
+from jaxabc.engine.interpreter import UnsuitableError, interpret
 from jaxabc.engine.resources import cpu_cores
-from jaxabc.engine.rewriting import for_cpu
+from jaxabc.engine.rewriting import for_cpu, rewrite
 
 _CPU_OPTIONS: dict[str, Any] = {
     # LLVM stops at 256-bit vectors unless told; narrower processors are unaffected.
@@ -21,9 +24,20 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": min(cpu_cores(), 8),
 }
 # Where XLA still has its older code generator, that one compiles in half the time. Its loops run
-# several times slower, so it serves only the bookkeeping between simulations, on small arrays.
+# several times slower, so it serves only programs that are not hot, on small arrays.
 _QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 _MOST_QUICK_ELEMENTS = 200_000
+
+
+class Use(enum.Enum):
+    """What a program is for, which decides how a CPU runs it."""
+
+    HOT = enum.auto()
+    """Many simulations: it is compiled to run fast."""
+    ONCE = enum.auto()
+    """A few simulations: it is compiled to be ready soon."""
+    BOOKKEEPING = enum.auto()
+    """The work between simulations: NumPy does it if it can, and otherwise it is as `ONCE`."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,16 +73,13 @@ def _threads(process: int, purpose: str, count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, thread_name_prefix=f"jaxabc-{purpose}")
 
 
-def program(function: Callable[..., Any], args: Any, sharding: Any, *, is_hot: bool) -> Program:
-    """`function`, for arguments shaped like `args` and placed by `sharding`.
-
-    A program that `is_hot` is compiled to run fast; any other, to be ready soon.
-    """
+def program(function: Callable[..., Any], args: Any, sharding: Any, use: Use) -> Program:
+    """`function`, for arguments shaped like `args` and placed by `sharding`."""
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple((np.shape(leaf), _dtype(leaf)) for leaf in leaves)
     config: Any = jax.config
     settings = (float_dtype(), config.jax_default_prng_impl, config.jax_threefry_partitionable)
-    return _program(function, structure, shapes, sharding, is_hot, settings)
+    return _program(function, structure, shapes, sharding, use, settings)
 
 
 def _dtype(leaf: Any) -> Any:
@@ -77,20 +88,42 @@ def _dtype(leaf: Any) -> Any:
 
 @functools.lru_cache(maxsize=256)
 def _program(
-    function: Any, structure: Any, shapes: Any, sharding: Any, is_hot: bool, settings: Any
+    function: Any, structure: Any, shapes: Any, sharding: Any, use: Use, settings: Any
 ) -> Program:
     def abstract(shape: Any, dtype: Any) -> jax.ShapeDtypeStruct:
         dtype = jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
         return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
 
     on_cpu = next(iter(sharding.device_set)).platform == "cpu"
-    quick = not is_hot and sum(math.prod(shape) for shape, _ in shapes) <= _MOST_QUICK_ELEMENTS
+    is_small = sum(math.prod(shape) for shape, _ in shapes) <= _MOST_QUICK_ELEMENTS
+    quick = is_small and use != Use.HOT
     options = (_CPU_OPTIONS | (_QUICK_OPTIONS if quick else {})) if on_cpu else {}
     args = jax.tree.unflatten(structure, [abstract(*shape) for shape in shapes])
-    lowered = jax.jit(for_cpu(function) if on_cpu and is_hot else function).lower(*args)
-    compiling = threads("compile", min(cpu_cores(), 4))
-    wide = float_dtype() == np.float64
-    return Program(lowered.out_info, compiling.submit(_compile, lowered, options, wide))
+    traced = jax.jit(for_cpu(function) if on_cpu and use == Use.HOT else function).trace(*args)
+
+    @functools.cache
+    def compiled() -> Future[Any]:
+        compiling = threads("compile", min(cpu_cores(), 4))
+        return compiling.submit(_compile, traced.lower(), options, float_dtype() == np.float64)
+
+    if on_cpu and use == Use.BOOKKEEPING:
+        with contextlib.suppress(UnsuitableError):
+            return Program(traced.out_info, _interpreted(traced, compiled))
+    return Program(traced.out_info, compiled())
+
+
+def _interpreted(traced: Any, compiled: Callable[[], Future[Any]]) -> Future[Any]:
+    flat, structure = interpret(rewrite(traced.jaxpr, vectorise=False)), jax.tree.structure(traced.out_info)
+
+    def run(*args: Any) -> Any:
+        try:
+            return structure.unflatten(flat(*jax.tree.leaves(args)))
+        except UnsuitableError:
+            return compiled().result()(*args)
+
+    ready: Future[Any] = Future()
+    ready.set_result(run)
+    return ready
 
 
 def _compile(lowered: Any, options: dict[str, Any], wide: bool) -> Any:

@@ -1,9 +1,10 @@
-"""Rewrites a traced program for the CPU, changing its speed and not one bit of its results.
+"""Rewrites a traced program for the CPU, changing its speed and nothing beyond float rounding.
 
 On a CPU JAX lowers its default generator to a loop of some fifty small kernels, and XLA ignores
 `optimization_barrier`, computing a value again in every kernel that reads it. Here each use of the
-generator becomes one vectorised kernel, and each barrier a real one. Users' simulators, written
-with plain `jax.random`, run about twice as fast for it.
+generator becomes one vectorised kernel with the same bits, and each barrier a real one. The
+functions in `elementary` take the place of scalar ones. Users' simulators, written with plain
+`jax.random`, run several times as fast for it.
 """
 
 import functools
@@ -18,9 +19,11 @@ from jax import lax
 from jax.extend import core
 
 from jaxabc.core.threefry import threefry
+from jaxabc.engine import elementary
 
 _IMPLEMENTATION = "threefry2x32"
 _VECTOR_LENGTH = 16
+_ELEMENTARY = {"sin": elementary.sin, "cos": elementary.cos, "erf_inv": elementary.erf_inv}
 
 
 def for_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -28,36 +31,44 @@ def for_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def rewritten(*args: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        outputs = core.jaxpr_as_fun(_rewrite(closed, {}))(*jax.tree.leaves(args))
+        outputs = core.jaxpr_as_fun(rewrite(closed))(*jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     rewritten.__name__ = getattr(function, "__name__", type(function).__name__)
     return rewritten
 
 
-def _rewrite(value: Any, done: dict[int, Any]) -> Any:
-    """A jaxpr, or any parameter of an equation, rewritten; the same object if nothing changed."""
-    if type(value) is tuple:
-        items = tuple(_rewrite(item, done) for item in value)
-        return value if all(a is b for a, b in zip(items, value, strict=True)) else items
-    if isinstance(value, core.Jaxpr):
-        if id(value) not in done:
-            equations = [_rewrite_equation(equation, done) for equation in value.eqns]
-            same = all(a is b for a, b in zip(equations, value.eqns, strict=True))
-            done[id(value)] = value if same else value.replace(eqns=equations)
-        return done[id(value)]
-    if isinstance(value, core.ClosedJaxpr):
-        inner = _rewrite(value.jaxpr, done)
-        return value if inner is value.jaxpr else value.replace(jaxpr=inner)
-    return value
+def rewrite(closed: Any, *, vectorise: bool = True) -> Any:
+    """A closed jaxpr, rewritten; its elementary functions only if `vectorise`."""
+    done: dict[int, Any] = {}
 
+    def visit(value: Any) -> Any:
+        """Any parameter of an equation, rewritten; the same object if nothing changed."""
+        if type(value) is tuple:
+            items = tuple(map(visit, value))
+            return value if all(a is b for a, b in zip(items, value, strict=True)) else items
+        if isinstance(value, core.Jaxpr):
+            if id(value) not in done:
+                equations = list(map(visit_equation, value.eqns))
+                same = all(a is b for a, b in zip(equations, value.eqns, strict=True))
+                done[id(value)] = value if same else value.replace(eqns=equations)
+            return done[id(value)]
+        if isinstance(value, core.ClosedJaxpr):
+            inner = visit(value.jaxpr)
+            return value if inner is value.jaxpr else value.replace(jaxpr=inner)
+        return value
 
-def _rewrite_equation(equation: Any, done: dict[int, Any]) -> Any:
-    replacement = _replacement(equation)
-    if replacement is None:
-        params = {name: _rewrite(value, done) for name, value in equation.params.items()}
+    def visit_equation(equation: Any) -> Any:
+        if replacement := _replacement(equation) or (vectorise and _vectorised(equation)):
+            return _replaced(equation, replacement)
+        params = {name: visit(value) for name, value in equation.params.items()}
         same = all(params[name] is value for name, value in equation.params.items())
         return equation if same else equation.replace(params=params)
+
+    return visit(closed)
+
+
+def _replaced(equation: Any, replacement: Callable[..., Any]) -> Any:
     shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
     (call,) = jax.make_jaxpr(replacement)(*shapes).jaxpr.eqns
     pairs = zip((*call.invars, *call.outvars), (*equation.invars, *equation.outvars), strict=True)
@@ -66,11 +77,25 @@ def _rewrite_equation(equation: Any, done: dict[int, Any]) -> Any:
     return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
+def _vectorised(equation: Any) -> Callable[..., Any] | None:
+    function = _ELEMENTARY.get(equation.primitive.name)
+    if function is None or equation.params.get("accuracy") is not None:
+        return None
+    suits = equation.invars[0].aval.dtype == np.float32 and equation.invars[0].aval.size > 0
+    return functools.partial(_elementwise, function=function) if suits else None
+
+
+@functools.partial(jax.jit, static_argnames="function")
+def _elementwise(x: jax.Array, function: Callable[..., jax.Array]) -> jax.Array:
+    # Fused with its neighbours, it might be repeated, or put in a loop that is not vectorised.
+    return lax.cond(_always(), function, lambda x: x, x.ravel()).reshape(x.shape)
+
+
 def _replacement(equation: Any) -> Callable[..., Any] | None:
     name, params = equation.primitive.name, equation.params
     if name == "optimization_barrier":
-        plain = all(isinstance(v.aval.dtype, np.dtype) and v.aval.size > 1 for v in equation.invars)
-        return _barrier if plain and equation.invars else None
+        flips = equation.invars and all(v.aval.size > 1 for v in equation.invars)
+        return _barrier if flips else None
     if name not in ("random_bits", "random_split", "random_fold_in"):
         return None
     is_default = equation.invars[0].aval.dtype == jax.random.key_dtype(_IMPLEMENTATION)

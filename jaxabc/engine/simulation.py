@@ -15,6 +15,7 @@ from jaxabc.core.model import Model, check_model
 from jaxabc.core.priors import Params
 from jaxabc.core.pytrees import Struct, take
 from jaxabc.core.space import Space
+from jaxabc.engine.programs import Use
 from jaxabc.engine.runner import Engine
 
 _CHUNK_BYTES = 2**22
@@ -107,7 +108,8 @@ def probe(model: Model, key: Any) -> Rows:
     engine = Engine(key, label="probe", model=model, devices=device)
     block = min(engine.batch_size, _PROBES)
     part = (counts.from_int(0), np.int32(_PROBES), None)
-    rows = engine.call(_Chunk(model, False, block, -(-_PROBES // block) * block), key, part)
+    chunk = _Chunk(model, False, block, -(-_PROBES // block) * block)
+    rows = engine.workers.call(chunk, key, part, use=Use.ONCE)
     return jax.tree.map(lambda x: np.asarray(x)[:_PROBES], rows)
 
 

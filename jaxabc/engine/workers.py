@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceShardin
 from jaxabc.core.checks import check_count
 from jaxabc.core.keys import is_typed
 from jaxabc.core.pytrees import float_dtype, take
-from jaxabc.engine.programs import program, threads
+from jaxabc.engine.programs import Use, program, threads
 from jaxabc.engine.resources import cpu_cores
 
 Task = Callable[[Any, Any], Any]
@@ -63,11 +63,11 @@ class Workers:
         self.compile_seconds, self.rehearsing = 0.0, False
         self._sharding = SingleDeviceSharding(self.device)
 
-    def call(self, function: Callable[..., Any], *args: Any, is_hot: bool = False) -> Any:
-        """`function(*args)`, compiled, on one device."""
+    def call(self, function: Callable[..., Any], *args: Any, use: Use = Use.BOOKKEEPING) -> Any:
+        """`function(*args)`, on one device."""
         if self.traced:
             return function(*jax.tree.map(jnp.asarray, args))
-        return self._ready(function, args, self._sharding, is_hot)(*self._here(args))
+        return self._ready(function, args, self._sharding, use)(*self._here(args))
 
     def spread(self, task: Task, shared: Any, parts: Any) -> Any:
         """`task(shared, part)` for each row of `parts`, stacked. Threads take any number of rows;
@@ -75,18 +75,27 @@ class Workers:
         if self.mesh is not None:
             return self._on_mesh(task, shared, parts)
         if not self.threaded:
-            return self.call(_Alone(task), shared, parts, is_hot=True)
-        parts, shared = jax.tree.map(np.asarray, parts), self._here(shared)
+            return self.call(_Alone(task), shared, parts, use=Use.HOT)
+        parts = jax.tree.map(np.asarray, parts)
         rows = [take(parts, i) for i in range(len(jax.tree.leaves(parts)[0]))]
-        ready = self._ready(task, (shared, rows[0]), self._sharding)
+        results = self.on_threads(self.bind(task, shared, rows[0]), rows)
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+    def bind(self, task: Task, shared: Any, part: Any) -> Callable[[Any], Any]:
+        """`task` on the CPU, as a function from a part shaped like `part` to NumPy arrays."""
+        shared = self._here(shared)
+        ready = self._ready(task, (shared, part), self._sharding, Use.HOT)
+        return lambda part: jax.tree.map(np.asarray, ready(shared, part))
+
+    def on_threads(self, work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """`work(item)` for each item, with a thread for each core."""
         wide = float_dtype() == np.float64
 
-        def run(part: Any) -> Any:
+        def run(item: Any) -> Any:
             with jax.enable_x64(wide):  # The setting belongs to each thread.
-                return jax.tree.map(np.asarray, ready(shared, part))
+                return work(item)
 
-        results = list(threads("work", self.count).map(run, rows))
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+        return list(threads("work", self.count).map(run, items))
 
     def agree(self, value: float) -> float:
         """The largest of the hosts' values, so that every host decides alike by the clock."""
@@ -95,9 +104,9 @@ class Workers:
         own = np.full(self.count, value, np.float32)
         return float(self._on_mesh(_own_part, (), own).max())
 
-    def _ready(self, function: Any, args: Any, sharding: Any, is_hot: bool = True) -> Any:
+    def _ready(self, function: Any, args: Any, sharding: Any, use: Use) -> Any:
         started = time.monotonic()
-        found = program(function, args, sharding, is_hot=is_hot)
+        found = program(function, args, sharding, use)
         ready = (lambda *_: found.zeros()) if self.rehearsing else found.executable.result()
         self.compile_seconds += time.monotonic() - started
         return ready
@@ -116,7 +125,7 @@ class Workers:
             return sharded(shared, parts)
         everywhere = NamedSharding(self.mesh, PartitionSpec())
         args = jax.tree.map(lambda leaf: _replicate(leaf, everywhere), (shared, parts))
-        results = self._ready(sharded, args, everywhere)(*args)
+        results = self._ready(sharded, args, everywhere, Use.HOT)(*args)
         if self.rehearsing:
             return results
         return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), results)

@@ -50,7 +50,7 @@ class Inputs(Struct):
     @property
     def window(self) -> int:
         """The draws that each chain records in a warm-up window."""
-        return int(np.clip(400 // self.num_chains, 4, 400))
+        return max(int(np.clip(self.num_samples // 2, 60, 400)) // self.num_chains, 4)
 
     def wanted(self, is_warm: Any) -> Any:
         """The draws to record in a window, or in sampling."""

@@ -14,7 +14,8 @@ from jaxabc.samplers import mcmc_chains, proposals, smc_moves, smc_population
 from jaxabc.samplers.chains import Chains, call_without_latents, moves_per_sweep
 from jaxabc.samplers.populations import Population, make_schedule
 
-_FEWEST_PARTICLES = 500
+# Half as many particles as draws, but enough to find every mode, and no more than that takes.
+_PARTICLE_RANGE = (100, 500)
 # Where a sweep of the latent state takes more moves than this, the run has only a particle for
 # each chain and half a sweep a generation: the warm-up does the rest of the mixing.
 _LONG_SWEEP = 64
@@ -55,7 +56,8 @@ class Start:
         affordable = max(budget // (200 * replicates if by_moves else 20), 20)
         sweep = moves_per_sweep(inputs.problem, kernel)
         num_moves = sweep // 2 if sweep > _LONG_SWEEP else 0
-        fewest = _FEWEST_COSTLY_PARTICLES if num_moves else _FEWEST_PARTICLES
+        usual = int(np.clip(inputs.num_samples // 2, *_PARTICLE_RANGE))
+        fewest = _FEWEST_COSTLY_PARTICLES if num_moves else usual
         particles = min(max(fewest, inputs.num_chains), affordable)
         stop = budget // 2
         if not has_target:  # This run's budget sets the tolerance: one that the chains can afford.

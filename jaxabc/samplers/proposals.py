@@ -157,7 +157,9 @@ class GaussianProposal(Struct):
         """One draw, and its point."""
         count, size = self.mixture.centres.shape
         component = random.to_index(random.bits(key), count)
-        point = self.mixture.sample(component, random.normal(key, size, stream=1))
+        # Without the barriers XLA draws again in each kernel that reads the point.
+        draws = jax.lax.optimization_barrier((component, random.normal(key, size, stream=1)))
+        point = jax.lax.optimization_barrier(self.mixture.sample(*draws))
         return self.space.decode(point), point
 
     def log_ratio(self, params: Params, points: Any) -> jax.Array:

@@ -112,11 +112,15 @@ def run(engine: Engine, inputs: Inputs, state: State) -> State:
     problem, packing = inputs.problem, inputs.packing
     xp: Any = jnp if engine.traced else np
 
-    def step(state: State) -> State:
-        state = engine.call(_plan, inputs, state)
+    def simulate(state: State) -> State:
         shared = (problem, state.cut, state.proposal, xp.asarray(state.population.ess) == 0)
         search = advance(engine, importance.draw, packing, problem.key, shared, state.search)
         return state.replace(search=search)
+
+    def step(state: State) -> State:
+        if engine.workers.rehearsing:  # The simulator then compiles while the plan is traced.
+            simulate(state)
+        return simulate(engine.call(_plan, inputs, state))
 
     def describe(state: State) -> tuple[float, str]:
         made, epsilon = counts.to_number(state.search.cursor), float(state.population.epsilon)
