@@ -62,7 +62,7 @@ def by_mcmc(key, model, observed):
 
 
 def by_population(key, model, observed):
-    options = {"num_samples": 150, "max_simulations": BUDGET}
+    options = {"num_samples": 50, "max_simulations": BUDGET}
     return jaxabc.smc(key, model, observed, epsilon=TOLERANCES, **options, **OPTIONS)
 
 

@@ -4,10 +4,13 @@
 
 The data are 26 variable sites (V) and 28 haplotypes (H) in 63 sequences; the distance is
 Chebyshev's. A chain's acceptance rate depends on its moves, so only rejection's is comparable.
+Each replicate of an estimated likelihood has a new tree, and about one in 25,000 then matches
+(V, H). So a step there takes 2,000 replicates, where the paper's took 200.
 """
 
 import argparse
 import functools
+import sys
 
 import jax
 import numpy as np
@@ -55,11 +58,12 @@ def fit(summaries, epsilon, method):
     options = {"epsilon": epsilon, "distance": "chebyshev"}
     rare = summaries == VH
     if method == REJECTION:
-        return jaxabc.rejection(*inputs, num_samples=50 if rare else 10_000, **options)
+        return jaxabc.rejection(*inputs, num_samples=100 if rare else 10_000, **options)
     if method == AUGMENTED:
         return jaxabc.mcmc(*inputs, num_samples=1024, **options)
     if rare:
-        options |= {"num_samples": 64, "num_chains": 8, "replicates": 200, "max_simulations": 1e7}
+        options |= {"num_samples": 120, "num_chains": 4, "replicates": 2000}
+        options |= {"max_simulations": 2.5e7}
     else:
         options |= {"num_samples": 160, "num_chains": 8, "replicates": 1000, "max_simulations": 3e6}
     return jaxabc.mcmc(*inputs, **options)
@@ -84,6 +88,8 @@ def rows(case):
     paper = [
         f"{x[0]:.{digits}f}; {_listed(x[1:], digits)}" for x, digits in [(tmrca, 2), (theta, 3)]
     ]
+    worst = max((float(x) for x in posterior.r_hat.values()), default=None)
+    print(f"{label}: {posterior.num_simulations:,} simulations, R-hat {worst}", file=sys.stderr)
     return [
         [label, "ours", ours, describe(posterior, "tmrca", 3), describe(posterior, "theta", 4)],
         ["", "paper", rate, *paper],

@@ -26,6 +26,7 @@ from jaxabc.core.weights import effective_sample_size, normalize
 METHODS = ("linear", "ridge", "neural")
 
 _FEWEST_DRAWS = {"linear": 5, "ridge": 5, "neural": 50}
+_DRAWS_FOR_ONE_NETWORK, _MOST_NETWORKS = 10_000, 5
 
 
 def adjust(
@@ -175,13 +176,21 @@ def _by_network(
     live = np.flatnonzero(weights > 0)
     # Copies of a draw are merged, or they would be on both sides of the held-out split.
     _, first, group = np.unique(points[live], axis=0, return_index=True, return_inverse=True)
-    order = rng.permutation(len(first))
-    rows = live[first[order]]
-    data = (summaries[rows], points[rows], np.bincount(group.ravel(), weights[live])[order])
-    network = Conditional.start(rng, Family(points.shape[1]), *data, hidden=(32, 32))
-    transport = Transport.to(rng, network.train(rng, *data, max_steps=3000)[0], observed)
-    points[live] = transport.move(summaries[live], points[live], heteroscedastic)
-    points = _undo_overfitting(points, rows, data[2])
+    masses = np.bincount(group.ravel(), weights[live])
+    # A network soon fits the noise of a small sample, so several learn slowly and are averaged.
+    count = int(np.clip(_DRAWS_FOR_ONE_NETWORK // len(first), 1, _MOST_NETWORKS))
+
+    def move() -> np.ndarray:
+        order = rng.permutation(len(first))
+        rows, moved = live[first[order]], points.copy()
+        data = (summaries[rows], points[rows], masses[order])
+        network = Conditional.start(rng, Family(points.shape[1]), *data, hidden=(32, 32))
+        network, _ = network.train(rng, *data, max_steps=3000, pace=1 / count)
+        transport = Transport.to(rng, network, observed)
+        moved[live] = transport.move(summaries[live], points[live], heteroscedastic)
+        return _undo_overfitting(moved, rows, data[2])
+
+    points = np.mean([move() for _ in range(count)], axis=0)
     flags = outside_range(summaries, observed, weights > 0), np.False_, np.False_
     return coordinates.restore(jnp.asarray(points, float_dtype())), flags
 

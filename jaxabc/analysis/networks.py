@@ -118,12 +118,13 @@ def train(
     max_steps: int,
     batch_size: int = 256,
     deadline: float = math.inf,
+    pace: float = 1.0,
 ) -> tuple[Any, float]:
     """Minimise the weighted mean of `loss(state, *rows)`; give the best state and its score.
 
-    The first tenth of the rows is held out, so they must be in no telling order. The learning rate
-    falls to zero at `max_steps` or at the `time.monotonic()` deadline. It is also cut whenever the
-    held-out loss stalls, and the third stall ends the training.
+    The first tenth of the rows is held out, so they must be in no telling order. The learning rate,
+    which `pace` multiplies, falls to zero at `max_steps` or at the `time.monotonic()` deadline. It
+    is also cut whenever the held-out loss stalls, and the third stall ends the training.
     """
     held = num_held_out(len(weights))
     data = as_floats([weights / weights.mean(), *data])
@@ -141,7 +142,7 @@ def train(
     while progress < 1 and cuts < 3:
         for _ in range(calls):
             index = rng.integers(held, len(weights), (_STEPS_PER_CALL, batch_size))
-            rate = _LEARNING_RATE * min(1.0, 1.5 * (1 - progress)) * 0.3**cuts
+            rate = pace * _LEARNING_RATE * min(1.0, 1.5 * (1 - progress)) * 0.3**cuts
             rows = [x.take(index, axis=0) for x in data]
             state, memory = _descend(loss, *jax.block_until_ready((state, memory)), rows, rate)
             steps, now = steps + _STEPS_PER_CALL, time.monotonic()

@@ -39,7 +39,8 @@ def check_key(key: Any) -> Any:
 
 def is_typed(key: Any) -> bool:
     """Whether `key` comes from `jax.random.key`, rather than `jax.random.PRNGKey`."""
-    return jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    dtype = key.dtype
+    return not isinstance(dtype, np.dtype) and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
 
 
 def key_words(key: Any) -> Any:

@@ -6,6 +6,7 @@ from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 T = TypeVar("T")
 
@@ -58,4 +59,4 @@ def is_traced(tree: Any) -> bool:
 
 def float_dtype() -> Any:
     """float32, or float64 when JAX has been set to use it."""
-    return jnp.result_type(float)
+    return jax.dtypes.canonicalize_dtype(np.float64)

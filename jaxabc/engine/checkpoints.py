@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxabc.core.keys import key_words
+from jaxabc.core.keys import is_typed, key_words
 from jaxabc.core.status import warn
 from jaxabc.io import archive
 
@@ -108,7 +108,7 @@ class Checkpoint:
 
 
 def _is_key(leaf: Any) -> bool:
-    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return hasattr(leaf, "dtype") and is_typed(leaf)
 
 
 def _flatten(prefix: str, tree: Any) -> dict[str, np.ndarray]:

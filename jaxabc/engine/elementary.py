@@ -13,7 +13,16 @@ from jax import Array, lax
 from jaxabc.core.random import to_index
 
 # The bits of 1 / 2π, after a word of zeros that stands before the binary point.
-_TURN_WORDS = (0, 0x28BE60DB, 0x9391054A, 0x7F09D5F4, 0x7D4D3770, 0x36D8A566, 0x4F10E410, 0x7F9458EA)
+_TURN_WORDS = (
+    0,
+    0x28BE60DB,
+    0x9391054A,
+    0x7F09D5F4,
+    0x7D4D3770,
+    0x36D8A566,
+    0x4F10E410,
+    0x7F9458EA,
+)
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(4, 0, -1)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(5, 0, -1)]
 # Giles (2012), "Approximating the erfinv function": for the centre, and for the tails.

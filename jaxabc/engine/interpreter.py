@@ -6,6 +6,7 @@ float rounding. A program that is too much work, or that has an operation with n
 `numpy_rules`, is left to the compiler.
 """
 
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -54,10 +55,10 @@ def interpret(closed: Any) -> Flat:
     return function
 
 
-def _to_numpy(value: Any, aval: Any) -> np.ndarray:
+def _to_numpy(value: Any, aval: Any) -> Any:
     if is_typed(aval):
         return numpy_rules.wrap_key(np.asarray(jax.random.key_data(value)))
-    return np.asarray(value, aval.dtype)
+    return np.asarray(value, aval.dtype)[()]
 
 
 def _from_numpy(value: Any, aval: Any) -> Any:
@@ -69,8 +70,7 @@ def _from_numpy(value: Any, aval: Any) -> Any:
 class _Step(NamedTuple):
     apply: Callable[..., Any]
     inputs: tuple[int, ...]
-    outputs: list[int]
-    gives_many: bool
+    outputs: int | slice
     work: float
 
 
@@ -85,24 +85,21 @@ class _Tape:
         self.steps: list[_Step] = []
         self._seen: dict[Any, list[int]] = {}
         self.results = self._add_call(closed, range(len(self.values)))
-        live, needed = set(self.results), []
+        live, needed, self.work = set(self.results), [], 0.0
+        places = np.arange(len(self.values))
         for step in reversed(self.steps):
-            if not live.isdisjoint(step.outputs):
-                # Freeing each array after its last use keeps the next ones in cache.
-                needed.append((*step[:4], set(step.inputs) - live, step.work))
+            if not live.isdisjoint(np.atleast_1d(places[step.outputs]).tolist()):
+                # Freeing a large array after its last use keeps the next ones in cache.
+                spent = set(step.inputs) - live if step.work > 2 * _CALL_WORK else ()
+                needed.append((step.apply, _reader(step.inputs), step.outputs, spent))
+                self.work += step.work
                 live.update(step.inputs)
         self._needed = needed[::-1]
-        self.work = sum(step[-1] for step in needed)
 
     def __call__(self, *args: Any) -> list[Any]:
         values = [*args, *self.values[len(args) :]]
-        for apply, inputs, outputs, gives_many, spent, _ in self._needed:
-            result = apply(*[values[i] for i in inputs])
-            if gives_many:
-                for i, value in zip(outputs, result, strict=True):
-                    values[i] = value
-            else:
-                values[outputs[0]] = result
+        for apply, read, outputs, spent in self._needed:
+            values[outputs] = apply(*read(values))
             for i in spent:
                 values[i] = None
         return [values[i] for i in self.results]
@@ -156,8 +153,16 @@ class _Tape:
 
     def _add_step(self, equation: Any, inputs: Any, apply: Any, work: float) -> list[int]:
         outputs = [self._new() for _ in equation.outvars]
-        self.steps.append(_Step(apply, inputs, outputs, equation.primitive.multiple_results, work))
+        many = slice(len(self.values) - len(outputs), len(self.values))
+        written = many if equation.primitive.multiple_results else outputs[0]
+        self.steps.append(_Step(apply, inputs, written, work))
         return outputs
+
+
+def _reader(places: tuple[int, ...]) -> Callable[[list[Any]], Sequence[Any]]:
+    if len(places) > 1:
+        return operator.itemgetter(*places)
+    return operator.itemgetter(slice(places[0], places[0] + 1) if places else slice(0))
 
 
 def _branch(branches: Sequence[Any], index: Any) -> Any:

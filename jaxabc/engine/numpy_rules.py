@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -14,20 +15,22 @@ from jaxabc.core.keys import is_typed
 
 Operation = Callable[..., Any]
 
+# On single numbers Python's operators are ten times quicker than NumPy's functions.
 _PLAIN: dict[str, Operation] = {
-    "abs": np.abs, "add": np.add, "add_any": np.add, "and": np.bitwise_and, "asinh": np.arcsinh,
-    "atan": np.arctan, "atan2": np.arctan2, "atanh": np.arctanh, "ceil": np.ceil, "cos": np.cos,
-    "digamma": special.digamma, "eq": np.equal, "erf": special.erf, "erf_inv": special.erfinv,
-    "erfc": special.erfc, "exp": np.exp, "exp2": np.exp2, "expm1": np.expm1, "floor": np.floor,
-    "ge": np.greater_equal, "gt": np.greater, "is_finite": np.isfinite, "le": np.less_equal,
-    "lgamma": special.gammaln, "log": np.log, "log1p": np.log1p, "logistic": special.expit,
-    "lt": np.less, "max": np.maximum, "min": np.minimum, "mul": np.multiply, "ne": np.not_equal,
-    "neg": np.negative, "nextafter": np.nextafter, "not": np.invert, "or": np.bitwise_or,
-    "shift_left": np.left_shift, "sign": np.sign, "sin": np.sin, "sqrt": np.sqrt,
-    "square": np.square, "sub": np.subtract, "tan": np.tan, "tanh": np.tanh, "xor": np.bitwise_xor,
+    "abs": abs, "add": operator.add, "add_any": operator.add, "and": operator.and_,
+    "eq": operator.eq, "ge": operator.ge, "gt": operator.gt, "le": operator.le, "lt": operator.lt,
+    "mul": operator.mul, "ne": operator.ne, "neg": operator.neg, "not": operator.invert,
+    "or": operator.or_, "shift_left": operator.lshift, "sub": operator.sub, "xor": operator.xor,
+    "asinh": np.arcsinh, "atan": np.arctan, "atan2": np.arctan2, "atanh": np.arctanh,
+    "ceil": np.ceil, "conj": np.conj, "cos": np.cos, "exp": np.exp, "exp2": np.exp2,
+    "expm1": np.expm1, "floor": np.floor, "imag": np.imag, "is_finite": np.isfinite, "log": np.log,
+    "log1p": np.log1p, "max": np.maximum, "min": np.minimum, "nextafter": np.nextafter,
+    "real": np.real, "sign": np.sign, "sin": np.sin, "sqrt": np.sqrt, "square": np.square,
+    "tan": np.tan, "tanh": np.tanh, "digamma": special.digamma, "erf": special.erf,
+    "erf_inv": special.erfinv, "erfc": special.erfc, "lgamma": special.gammaln,
+    "logistic": special.expit,
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
     "complex": lambda real, imaginary: real + 1j * imaginary,
-    "conj": np.conj, "imag": np.imag, "real": np.real,
     "population_count": lambda x: np.bitwise_count(_unsigned(x)).astype(x.dtype),
     "pow": lambda x, y: np.power(x, y.astype(x.dtype)),
     "random_unwrap": lambda keys: keys["words"],
@@ -81,7 +84,7 @@ def wrap_key(words: np.ndarray) -> np.ndarray:
 
 
 def _unsigned(x: Any) -> Any:
-    return x.view(f"u{x.itemsize}")
+    return x if x.dtype.kind == "u" else x.view(f"u{x.itemsize}")
 
 
 def _signed(x: Any) -> Any:
@@ -100,6 +103,10 @@ def _makes(*names: str) -> Callable[[Any], Any]:
 def _reshape(name: str, inputs: Any, out: Any, params: Any) -> Operation:
     if name == "reshape" and params["dimensions"] is not None:
         raise NotImplementedError(name)
+    if not out.shape and not is_typed(out):
+        return operator.itemgetter((0,) * inputs[0].ndim)
+    if not inputs[0].shape and out.size == 1 and not is_typed(out):
+        return operator.itemgetter((None,) * out.ndim)
     if inputs[0].size == out.size:
         return lambda x: x.reshape(out.shape)
     sizes = dict(zip(params["broadcast_dimensions"], inputs[0].shape, strict=True))
@@ -118,7 +125,7 @@ def _reshape(name: str, inputs: Any, out: Any, params: Any) -> Operation:
 def _slice(name: str, inputs: Any, out: Any, params: Any) -> Operation:
     strides = params["strides"] or [1] * out.ndim
     index = (*map(slice, params["start_indices"], params["limit_indices"], strides), ...)
-    return lambda x: x[index]
+    return operator.itemgetter(index)
 
 
 @_makes("concatenate", "random_wrap", "rev", "split", "stack", "tile", "transpose", "unstack")
@@ -194,7 +201,7 @@ def _select(name: str, inputs: Any, out: Any, params: Any) -> Operation:
 @_makes("convert_element_type")
 def _convert(name: str, inputs: Any, out: Any, params: Any) -> Operation:
     if inputs[0].dtype.kind != "f" or out.dtype.kind not in "iu":
-        return lambda x: x.astype(out.dtype, copy=False)
+        return operator.methodcaller("astype", out.dtype) if out.shape else out.dtype.type
     info = np.iinfo(out.dtype)
 
     def saturate(x: Any) -> Any:
@@ -212,7 +219,7 @@ def _bitcast(name: str, inputs: Any, out: Any, params: Any) -> Operation:
 @_makes("div", "rem")
 def _divide(name: str, inputs: Any, out: Any, params: Any) -> Operation:
     if out.dtype.kind == "f":
-        return np.divide if name == "div" else np.fmod
+        return operator.truediv if name == "div" else np.fmod
     if name == "rem":
         return lambda x, y: np.where(y == 0, x, np.fmod(x, y))
     all_ones = ~np.zeros((), out.dtype)

@@ -23,6 +23,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_parallel_codegen_split_count": min(cpu_cores(), 8),
 }
+# Every core has a batch of its own, so sharing a kernel among them only makes them wait.
+_HOT_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # Where XLA still has its older code generator, that one compiles in half the time. Its loops run
 # several times slower, so it serves only programs that are not hot, on small arrays.
 _QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
@@ -76,14 +78,14 @@ def _threads(process: int, purpose: str, count: int) -> ThreadPoolExecutor:
 def program(function: Callable[..., Any], args: Any, sharding: Any, use: Use) -> Program:
     """`function`, for arguments shaped like `args` and placed by `sharding`."""
     leaves, structure = jax.tree.flatten(args)
-    shapes = tuple((np.shape(leaf), _dtype(leaf)) for leaf in leaves)
+    shapes = tuple(map(_form, leaves))
     config: Any = jax.config
     settings = (float_dtype(), config.jax_default_prng_impl, config.jax_threefry_partitionable)
     return _program(function, structure, shapes, sharding, use, settings)
 
 
-def _dtype(leaf: Any) -> Any:
-    return leaf.dtype if hasattr(leaf, "dtype") else np.result_type(leaf)
+def _form(leaf: Any) -> Any:
+    return (leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else ((), np.result_type(leaf))
 
 
 @functools.lru_cache(maxsize=256)
@@ -96,8 +98,8 @@ def _program(
 
     on_cpu = next(iter(sharding.device_set)).platform == "cpu"
     is_small = sum(math.prod(shape) for shape, _ in shapes) <= _MOST_QUICK_ELEMENTS
-    quick = is_small and use != Use.HOT
-    options = (_CPU_OPTIONS | (_QUICK_OPTIONS if quick else {})) if on_cpu else {}
+    more = _HOT_OPTIONS if use == Use.HOT else _QUICK_OPTIONS if is_small else {}
+    options = _CPU_OPTIONS | more if on_cpu else {}
     args = jax.tree.unflatten(structure, [abstract(*shape) for shape in shapes])
     traced = jax.jit(for_cpu(function) if on_cpu and use == Use.HOT else function).trace(*args)
 
@@ -113,7 +115,10 @@ def _program(
 
 
 def _interpreted(traced: Any, compiled: Callable[[], Future[Any]]) -> Future[Any]:
-    flat, structure = interpret(rewrite(traced.jaxpr, vectorise=False)), jax.tree.structure(traced.out_info)
+    flat, structure = (
+        interpret(rewrite(traced.jaxpr, vectorise=False)),
+        jax.tree.structure(traced.out_info),
+    )
 
     def run(*args: Any) -> Any:
         try:
@@ -134,6 +139,6 @@ def _compile(lowered: Any, options: dict[str, Any], wide: bool) -> Any:
         unknown = [name for name in options if f"compile option: '{name}'" in str(error)]
         if not unknown:
             raise
-    for known in (options, _CPU_OPTIONS, _QUICK_OPTIONS):  # This version of XLA does not have it.
+    for known in (options, _CPU_OPTIONS, _HOT_OPTIONS, _QUICK_OPTIONS):  # This XLA lacks it.
         known.pop(unknown[0], None)
     return _compile(lowered, options, wide)

@@ -94,8 +94,8 @@ def _elementwise(x: jax.Array, function: Callable[..., jax.Array]) -> jax.Array:
 def _replacement(equation: Any) -> Callable[..., Any] | None:
     name, params = equation.primitive.name, equation.params
     if name == "optimization_barrier":
-        flips = equation.invars and all(v.aval.size > 1 for v in equation.invars)
-        return _barrier if flips else None
+        plain = all(isinstance(v.aval.dtype, np.dtype) and v.aval.size > 1 for v in equation.invars)
+        return _barrier if plain and equation.invars else None
     if name not in ("random_bits", "random_split", "random_fold_in"):
         return None
     is_default = equation.invars[0].aval.dtype == jax.random.key_dtype(_IMPLEMENTATION)

@@ -15,8 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxabc.core import counts
-from jaxabc.core.keys import Stream, key_at
-from jaxabc.core.pytrees import take
+from jaxabc.core.keys import Stream, is_typed, key_at, key_words
 from jaxabc.engine.numpy_rules import stable_order
 from jaxabc.engine.packing import Packing
 
@@ -147,45 +146,54 @@ class Gather:
     def __call__(self, shared: Any, part: Any) -> Any:
         key, inputs, cursor = shared
         _, count, threshold = part
-        slots = _GATHERED_BYTES // (4 * self.block * (self.packing.width + 1))
-        slots = min(max(slots, 1), _MOST_GATHERED_BLOCKS)
+        width = self.block * (self.packing.width + threshold.dtype.itemsize // 4)
+        slots = min(max(_GATHERED_BYTES // (4 * width), 1), _MOST_GATHERED_BLOCKS)
 
         def simulate(carry: Any) -> Any:
             gathered, filled, done = carry
             # The barrier stops XLA from making the keys again in each kernel that reads them.
-            keys = lax.optimization_barrier(_keys(key, cursor, part, done, self.block))
+            keys = _keys(key, cursor, part, done, self.block)
+            words = jnp.stack(lax.optimization_barrier(jnp.unstack(key_words(keys), axis=1)), 1)
+            keys = jax.random.wrap_key_data(words, dtype=keys.dtype) if is_typed(keys) else words
             rows, scores = jax.vmap(self.draw, (None, 0))(inputs, keys)
             scores = jnp.where(jnp.arange(self.block) < count - done, scores, jnp.inf)
             scores = lax.optimization_barrier(scores)
-            gathered = jax.tree.map(
-                lambda old, new: lax.dynamic_update_index_in_dim(old, new, filled, 0),
-                gathered,
-                (rows, scores),
-            )
+            columns = [*self.packing.columns(rows), lax.bitcast_convert_type(scores, jnp.uint32)]
+            start = filled * width
+            for column in columns:  # Joined first, they would be copied a word at a time.
+                gathered = lax.dynamic_update_slice(
+                    gathered, column.ravel(), (start,), allow_negative_indices=False
+                )
+                start += column.size
             return gathered, filled + _matters(scores, threshold), done + self.block
 
         def has_room(carry: Any) -> Any:
             return (carry[1] < slots) & (carry[2] < count)
 
-        lead, zero = (slots, self.block), jnp.int32(0)
-        rows = [jnp.zeros(lead + shape, dtype) for shape, dtype in self.packing.leaves]
-        empty = self.packing.structure.unflatten(rows), jnp.zeros(lead, threshold.dtype)
-        return lax.while_loop(has_room, simulate, (empty, zero, zero))
+        empty, zero = jnp.zeros(slots * width, jnp.uint32), jnp.int32(0)
+        gathered, filled, done = lax.while_loop(has_room, simulate, (empty, zero, zero))
+        return gathered.reshape(slots, width), filled, done
 
     def keep_lowest(self, run: Callable[[Any], Any], size: int, part: Any) -> Found:
         """What `Scan` would find, from calls of `run`, which is this program."""
         offset, count, threshold = part
         rows = np.zeros((size, self.packing.width), np.uint32)
         found = Found(rows, np.full(size, np.inf, threshold.dtype), threshold, 0, 0)
-        waiting: list[Any] = []
+        widths, waiting = self.packing.widths(), list[Any]()
+        ends = self.block * np.cumsum(widths)
         done = held = 0
         while done < count:
             rest = (np.int32(offset + done), np.int32(count - done), found.threshold)
-            (rows, scores), filled, made = run(rest)
-            scores, done = scores[:filled], done + int(made)
+            gathered, filled, made = run(rest)
+            *columns, words = np.split(gathered[:filled], ends, axis=1)
+            scores, done = words.copy().view(threshold.dtype), done + int(made)
             better = np.flatnonzero(scores < found.threshold)
-            chosen = take(rows, np.divmod(better, self.block))
-            waiting.append((self.packing.pack(chosen), scores.take(better)))
+            places = np.divmod(better, self.block)
+            chosen = [
+                column.reshape(filled, self.block, width)[places]
+                for column, width in zip(columns, widths, strict=True)
+            ]
+            waiting.append((np.concatenate(chosen, axis=1), scores.take(better)))
             held += len(better)
             found = found._replace(
                 tied=found.tied + _count_equal_here(scores, found.threshold),

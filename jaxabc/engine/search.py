@@ -90,9 +90,10 @@ def advance(
         parts = [(a, b - a, threshold) for a, b in itertools.pairwise(offsets)]
         task = Gather(draw, packing, block)
         run = workers.bind(task, (key, shared, search.cursor), parts[0])
-        if workers.rehearsing:
-            parts = [(0, 0, threshold)] * workers.count
-        found = workers.on_threads(functools.partial(task.keep_lowest, run, size), parts)
+        keep = functools.partial(task.keep_lowest, run, size)
+        busy = [part for part in parts if part[1] and not workers.rehearsing]
+        found = workers.on_threads(keep, busy) if busy else []
+        found += [keep((0, 0, threshold))] * (workers.count - len(busy))
         return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
 
     def work(limit: Any) -> tuple[Search, Any]:

@@ -95,7 +95,11 @@ class Workers:
             with jax.enable_x64(wide):  # The setting belongs to each thread.
                 return work(item)
 
-        return list(threads("work", self.count).map(run, items))
+        pool = threads("work", self.count)
+        if len(items) > self.count:
+            return list(pool.map(run, items))
+        others = pool.map(run, items[1:])  # Waking a thread takes as long as a small item does.
+        return [work(items[0]), *others]
 
     def agree(self, value: float) -> float:
         """The largest of the hosts' values, so that every host decides alike by the clock."""

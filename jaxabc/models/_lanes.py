@@ -16,6 +16,8 @@ from jaxabc.core.pytrees import take
 
 _SMALLEST_GROUP = 256
 _MOST_GROUPS = 16
+# A larger batch is one for a GPU, where small groups would be a long chain of tiny kernels.
+_LARGEST_CPU_BATCH, _SMALLEST_GPU_GROUP = 2**13, 2**15
 
 
 def pooled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -52,7 +54,8 @@ def pooled(function: Callable[..., Any]) -> Callable[..., Any]:
 def in_groups(function: Callable[..., Any], work: Array, *arguments: Any) -> Any:
     """`function(*arguments)`, run on groups of lanes of like `work`, one group after another."""
     lanes = len(work)
-    groups = min(lanes // _SMALLEST_GROUP, _MOST_GROUPS)
+    smallest = _SMALLEST_GROUP if lanes <= _LARGEST_CPU_BATCH else _SMALLEST_GPU_GROUP
+    groups = min(lanes // smallest, _MOST_GROUPS)
     if groups < 2:
         return function(*arguments)
     # One integer holds the work's leading bits and the lane: far quicker to sort than a pair.

@@ -31,6 +31,7 @@ from jaxabc.core.weights import effective_sample_size, resample
 
 COVARIANCES = ("local", "global")
 _NEIGHBOUR_POINTS = 128
+_SMALLER_VOLUME = 0.6
 
 
 class Proposer(Protocol):
@@ -106,10 +107,10 @@ def encode_all(space: Space, key: Any, params: Params) -> jax.Array:
 class GaussianProposer:
     """Gaussians on the unconstrained scale, centred on resampled particles.
 
-    A global component has the population's covariance, so the proposal has twice that, which
-    gives the most effective draws for each simulation. With `local`, seven in ten have their
-    neighbours' covariance instead, which follows curved ridges and separate modes. One in ten is
-    twice as wide, which keeps the tails' weights small.
+    A global component has a little more than the population's covariance. With exactly that, the
+    simulations for each effective draw are fewest; a little more costs few, and evens the weights.
+    With `local`, seven in ten have their neighbours' covariance instead if that is far smaller, as
+    on curved ridges and in separate modes. One in ten is wider still, for the tails.
     """
 
     model: Model
@@ -133,17 +134,19 @@ class GaussianProposer:
         frame = Frame.fit(points, jnp.full(count, 1 / count, points.dtype), ess)
         centres = frame.whiten(points)
         kind = np.arange(count)[:, None, None] % 10
-        covariances = jnp.asarray(np.where(kind == 0, 4, 1) * np.eye(size), points.dtype)
+        variances = np.where(kind == 0, 3, 1) * (1 + 1.2 / max(size, 1) ** 0.5)
+        factors = jnp.asarray(variances**0.5 * np.eye(size), points.dtype)
         if self.local:
             others = centres[:: -(-count // max(_NEIGHBOUR_POINTS, 48 * size))]
             share = jnp.clip(8 * size / ess, 0.2, 1)
             near = local_covariances(centres, others, jnp.ones(len(others), bool), share)
             # Neighbours understate the spread of their mode; a narrow proposal has wild weights.
-            near *= jnp.clip(size / jnp.trace(near.mean(axis=0)), 1, 2)
-            covariances = jnp.where(kind % 4 == 0, covariances, near)
-        return GaussianProposal(
-            Mixture(frame, centres, cholesky(covariances)), take(chosen, 0), space
-        )
+            near = cholesky(near * jnp.clip(size / jnp.trace(near.mean(axis=0)), 1, 2))
+            # In a Gaussian cloud, that share of the points spans about that share of the volume.
+            log_volume = jnp.log(jnp.diagonal(near, axis1=1, axis2=2)).sum(axis=1).mean()
+            helps = log_volume < jnp.log(share * _SMALLER_VOLUME)
+            factors = jnp.where(helps & (kind % 4 != 0), near, factors)
+        return GaussianProposal(Mixture(frame, centres, factors), take(chosen, 0), space)
 
 
 class GaussianProposal(Struct):

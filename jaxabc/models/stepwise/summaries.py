@@ -46,9 +46,10 @@ def diversity(repeats: Array) -> Diversity:
     def add_window(state: tuple[Array, ...]) -> tuple[Array, ...]:
         offset, alleles, squares = state
         counts = tally(apart(slots_from, offset).ravel(), num_slots + 1)
-        counts = counts[:-1].reshape(*alleles.shape, _WINDOW).astype(float)
-        alleles += jnp.minimum(counts, 1).sum(axis=-1)
-        return offset + _WINDOW, alleles, squares + (counts * counts).sum(axis=-1)
+        counts = counts[:-1].reshape(*alleles.shape, _WINDOW)
+        alleles += apart(lambda: jnp.minimum(counts, 1).astype(float)).sum(axis=-1)
+        squares += apart(lambda: counts.astype(float) ** 2).sum(axis=-1)
+        return offset + _WINDOW, alleles, squares
 
     zeros = jnp.zeros(repeats.shape[:-1])
     start: tuple[Array, ...] = (jnp.zeros(()), zeros, zeros)
