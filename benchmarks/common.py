@@ -15,6 +15,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxabc.core.machine import cpu_cores
+
 ROOT = Path(__file__).resolve().parents[1]
 
 
@@ -123,13 +125,6 @@ def peak_megabytes(code: str) -> float:
     return in_subprocess(["-c", code])["peak_megabytes"]
 
 
-def num_cores() -> int:
-    """The cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 def hardware() -> str:
     """One line that names the processor, the devices that JAX sees, and the versions."""
     processor = platform.processor() or platform.machine()
@@ -138,7 +133,7 @@ def hardware() -> str:
         processor = next(line for line in lines if line.startswith("model name")).split(": ")[1]
     devices = jax.devices()
     return (
-        f"{num_cores()} cores of {processor}; {len(devices)} × {devices[0].device_kind}; "
+        f"{cpu_cores()} cores of {processor}; {len(devices)} × {devices[0].device_kind}; "
         f"JAX {jax.__version__}; Python {platform.python_version()}"
     )
 

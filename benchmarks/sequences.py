@@ -43,6 +43,7 @@ def msprime_row(seed, theta, num_sequences=63, num_sites=360):
 
 def msprime_rate(*sizes, seconds=1.0):
     rng, count = np.random.default_rng(0), 0
+    msprime_row(1, 0.05, *sizes)
     start = time.perf_counter()
     while time.perf_counter() - start < seconds:
         count += 1
@@ -63,7 +64,8 @@ def main():
     common.print_hardware()
     cases = [
         ("63 × 360, (V, H)", (63, 360), SUMMARIES[:2], 200_000),
-        ("126 × 400, (V, H)", (126, 400), SUMMARIES[:2], 50_000),
+        ("630 × 360, (V, H)", (630, 360), SUMMARIES[:2], 4096),
+        ("63 × 3,600, (V, H)", (63, 3600), SUMMARIES[:2], 16_384),
         ("63 × 360, all five summaries", (63, 360), SUMMARIES, 20_000),
     ]
     rows = []

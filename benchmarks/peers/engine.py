@@ -1,6 +1,7 @@
 """Costs that are jaxabc's own: memory at scale, compiling again, and a cold start."""
 
 import jax
+import numpy as np
 
 import jaxabc
 from benchmarks import common
@@ -12,16 +13,11 @@ from benchmarks.two_moons import OBSERVED, two_moons
 jaxabc.rejection(jax.random.key(0), two_moons(), OBSERVED, max_simulations={}, progress=False)
 """
 
-FIRST_POSTERIOR = """
-import jax, jax.numpy as jnp, jaxabc, numpy as np, numpyro.distributions as dist
-jax.config.update("jax_enable_compilation_cache", False)
-model = jaxabc.Model(
-    prior={"mu": dist.Normal(0, 5), "sigma": dist.LogNormal(0, 1)},
-    simulator=lambda key, params: params["mu"] + params["sigma"] * jax.random.normal(key, (100,)),
-    summary=lambda x: jnp.array([x.mean(), x.std()]),
-)
-data = np.random.default_rng(0).normal(1.0, 2.0, 100)
-print(jaxabc.smc(jax.random.key(0), model, model.summarize(data)))
+ALL_PAIRS = """
+import jax, jaxabc
+from benchmarks.two_moons import OBSERVED, two_moons
+sizes = {"num_samples": 100_000, "num_components": 100_000}
+jaxabc.smc(jax.random.key(0), two_moons(), OBSERVED, epsilon=[0.5, 0.3], **sizes, progress=False)
 """
 
 
@@ -29,6 +25,10 @@ def memory():
     small, large = (common.peak_megabytes(REJECTION.format(count)) for count in (1e7, 1e8))
     header = ["1e7 simulations", "1e8 simulations", "Ratio"]
     common.print_table(header, [[small, large, large / small]], title="Peak memory (MB), two moons")
+    used = common.in_subprocess(["-c", ALL_PAIRS])
+    row = [used["peak_megabytes"], used["process_seconds"]]
+    title = "Two generations of population SMC, with 100,000 particles and as many components"
+    common.print_table(["Peak MB", "Seconds"], [row], title=title)
 
 
 def recompiling():
@@ -46,9 +46,15 @@ def recompiling():
 
 
 def cold_start():
-    imports, whole = (
-        common.in_subprocess(["-c", code])["process_seconds"]
-        for code in ("import jaxabc", FIRST_POSTERIOR)
-    )
-    title = "A new process to a printed posterior: smc on a normal sample (s)"
-    common.print_table(["Importing", "In all"], [[imports, whole]], title=title)
+    example = (common.ROOT / "README.md").read_text().split("```python")[1].split("```")[0]
+    stages = {
+        "Importing JAX and NumPyro": "import jax, numpyro.distributions",
+        "To the call of smc": example[: example.index("posterior =")],
+        "In all": example,
+    }
+    seconds = [
+        np.median([common.in_subprocess(["-c", code])["process_seconds"] for _ in range(3)])
+        for code in stages.values()
+    ]
+    title = "The README's example in a new process, with no compilation cache (s)"
+    common.print_table(list(stages), [seconds], title=title)

@@ -18,6 +18,12 @@ def suggest(word: Any, choices: Iterable[str]) -> str:
     return (f"Did you mean {close[0]!r}? " if close else "") + f"Choose from {listed}."
 
 
+def same_simulations(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two arrays, with a row a simulation, are equal up to rounding."""
+    size = np.median(np.abs(np.nan_to_num(first)), axis=0) if first.ndim else 0
+    return first.shape == second.shape and np.allclose(first, second, 1e-4, 1e-5 * size, True)
+
+
 def check_choice(name: str, value: Any, choices: Iterable[str]) -> str:
     """Return `value` if it is one of `choices`."""
     choices = list(choices)

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxabc.core.checks import same_simulations
 from jaxabc.core.keys import is_typed, key_words
 from jaxabc.core.status import warn
 from jaxabc.io import archive
@@ -122,9 +123,7 @@ def _flatten(prefix: str, tree: Any) -> dict[str, np.ndarray]:
 
 def _matches(name: str, saved: np.ndarray, value: np.ndarray) -> bool:
     """Arguments must be equal; simulations of the model, equal up to rounding."""
-    if saved.shape != value.shape:
-        return False
-    if not name.startswith("identity/model") or value.dtype.kind != "f":
-        return bool(np.array_equal(saved, value, equal_nan=value.dtype.kind == "f"))
-    size = np.median(np.abs(np.nan_to_num(saved)), axis=0) if saved.ndim else 0
-    return bool(np.isclose(saved, value, rtol=1e-4, atol=1e-5 * size, equal_nan=True).all())
+    is_float = value.dtype.kind == "f"
+    if is_float and name.startswith("identity/model"):
+        return same_simulations(saved, value)
+    return np.array_equal(saved, value, equal_nan=is_float)

@@ -315,7 +315,7 @@ def _dot(name: str, inputs: Any, out: Any, params: Any) -> Operation:
 
 @_makes("fft")
 def _fourier(name: str, inputs: Any, out: Any, params: Any) -> Operation:
-    transform = {"RFFT": np.fft.rfft, "IRFFT": np.fft.irfft}[params["fft_type"].name]
+    transform: Any = {"RFFT": np.fft.rfft, "IRFFT": np.fft.irfft}[params["fft_type"].name]
     (length,) = params["fft_lengths"]
     return lambda x: transform(x, length).astype(out.dtype)
 

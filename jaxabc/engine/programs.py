@@ -13,9 +13,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxabc.core.machine import cpu_cores
 from jaxabc.core.pytrees import float_dtype
 from jaxabc.engine.interpreter import UnsuitableError, interpret
-from jaxabc.engine.resources import cpu_cores
 from jaxabc.engine.rewriting import for_cpu, rewrite
 
 _CPU_OPTIONS: dict[str, Any] = {
@@ -122,7 +122,7 @@ def _interpreted(traced: Any, compiled: Callable[[], Future[Any]]) -> Future[Any
 
     def run(*args: Any) -> Any:
         try:
-            return structure.unflatten(flat(*jax.tree.leaves(args)))
+            return jax.tree.unflatten(structure, flat(*jax.tree.leaves(args)))
         except UnsuitableError:
             return compiled().result()(*args)
 

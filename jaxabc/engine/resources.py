@@ -1,13 +1,11 @@
-"""What the machine has, and the batch size that suits it."""
+"""A device's memory, and the batch size that suits it."""
 
-import contextlib
 import functools
-import math
-import os
-from pathlib import Path
 from typing import Any
 
 import jax
+
+from jaxabc.core.machine import USABLE_SHARE, host_memory_bytes
 
 _CPU_CACHE_BYTES = 2**19
 _LARGEST_CPU_BATCH = 2048
@@ -15,37 +13,18 @@ _LARGEST_TRACED_CPU_BATCH = 256  # A user's own vmap multiplies it.
 _LARGEST_GPU_BATCH = 2**17  # Enough lanes to give each of an A100's 108 cores 1,024 threads.
 
 
-def _control_group(name: str) -> list[int]:
-    """A container's limit; empty where there is none."""
-    try:
-        return [int(word) for word in Path("/sys/fs/cgroup", name).read_text().split()]
-    except (OSError, ValueError):
-        return []
-
-
-def cpu_cores() -> int:
-    """The cores that this process may use."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    quota = _control_group("cpu.max")
-    return min(cores, math.ceil(quota[0] / quota[1])) if quota else cores
-
-
 @functools.cache
 def memory_bytes(device: Any) -> int:
     """The memory of a local device; for a CPU, of the machine or its container."""
     if device.platform != "cpu":
         return int((device.memory_stats() or {}).get("bytes_limit", 2**33))
-    total = 2**33
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return min([total, *_control_group("memory.max")])
+    return host_memory_bytes()
 
 
 def check_memory(needed_bytes: float, what: str, device: Any = None) -> None:
     """Refuse at once a request that cannot fit."""
     available = memory_bytes(device or jax.local_devices()[0])
-    if needed_bytes > 0.8 * available:
+    if needed_bytes > USABLE_SHARE * available:
         raise MemoryError(
             f"{what} would need about {needed_bytes / 1e9:,.1f} GB of memory, and there are "
             f"{available / 1e9:,.1f} GB. Ask for fewer, or stream simulations to disk with "

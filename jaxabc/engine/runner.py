@@ -118,7 +118,7 @@ class Engine:
         return work(*args)
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
-        """`function(*args)`, as bookkeeping. The function must be hashable; see `programs.Bound`."""
+        """`function(*args)`, as bookkeeping. It must be hashable; see `programs.Bound`."""
         return self.workers.call(function, *args)
 
     def cond(self, condition: Any, if_true: Any, if_false: Any, state: Any) -> Any:

@@ -12,9 +12,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceShardin
 
 from jaxabc.core.checks import check_count
 from jaxabc.core.keys import is_typed
+from jaxabc.core.machine import cpu_cores
 from jaxabc.core.pytrees import float_dtype, take
 from jaxabc.engine.programs import Use, program, threads
-from jaxabc.engine.resources import cpu_cores
 
 Task = Callable[[Any, Any], Any]
 """`task(shared, part)`: pure, hashable, and compiled once for each set of shapes."""

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import math
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from jaxabc.core import storage
+from jaxabc.core import machine, storage
 from jaxabc.core.storage import Columns, Shapes
 from jaxabc.core.summaries import element_names
 from jaxabc.core.table import Table
@@ -141,7 +140,7 @@ class ParquetSource:
     def whole(self, key: str) -> np.ndarray:
         shapes = {key: self.shapes[key]}
         needed = len(self) * storage.row_bytes(shapes)
-        if needed > _usable_bytes():
+        if needed > machine.USABLE_SHARE * machine.host_memory_bytes():
             raise MemoryError(
                 f"Reading {key} of {self.path} whole would need {needed / 1e9:,.1f} GB of memory. "
                 "Use the table's reject, quantile, take or blocks, which read a block at a time."
@@ -183,13 +182,6 @@ class ParquetSource:
         for group in range(file.num_row_groups) if groups is None else groups:
             for batch in file.iter_batches(size, [group], names, use_threads=False):
                 yield {key: from_arrow(batch, self.layout[key], *self.shapes[key]) for key in keys}
-
-
-def _usable_bytes() -> float:
-    try:
-        return 0.8 * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return math.inf
 
 
 def from_arrow(batch: Any, names: Sequence[str], shape: tuple[int, ...], dtype: Any) -> np.ndarray:

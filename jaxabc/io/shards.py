@@ -20,6 +20,7 @@ import jax
 import numpy as np
 
 from jaxabc.core import storage
+from jaxabc.core.checks import same_simulations
 from jaxabc.core.posterior import Info
 from jaxabc.core.status import warn
 from jaxabc.core.storage import Columns, Shapes
@@ -80,9 +81,7 @@ class Manifest:
         if self.shapes != other.shapes:
             return "model or float precision"
         ours, theirs = np.array(self.fingerprint), np.array(other.fingerprint)
-        size = np.median(np.abs(np.nan_to_num(ours)), axis=0)
-        same = ours.shape == theirs.shape and np.allclose(ours, theirs, 1e-4, 1e-5 * size, True)
-        return None if same else "model"
+        return None if same_simulations(ours, theirs) else "model"
 
 
 class Shard(NamedTuple):

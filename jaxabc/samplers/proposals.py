@@ -55,7 +55,7 @@ def make_proposer(
 ) -> Proposer:
     """The proposer for a sampler's `proposal=`: a name, a function, or a proposer."""
     if num_components is None:
-        num_components = min(max(num_samples // 2, 100), 2000)
+        num_components = min(max(num_samples // 4, 100), 2000)
     count = check_count("num_components", num_components)
     if callable(proposal):
         check_kernel(proposal, model)

@@ -73,7 +73,7 @@ def smc(
             unconstrained scales. For either method, a function from a particle's `params` to the
             distribution of new ones, given like a prior.
         num_components: For "population": the resampled particles that the proposal is a mixture
-            of; by default half of them, from 100 to 2,000. The weights are exact for any number,
+            of; by default a quarter, from 100 to 2,000. The weights are exact for any number,
             and take time in proportion to num_samples × num_components.
         start: For "population": an earlier result for this model and observation, to go on from
             instead of the prior. Use a key that it did not use.

@@ -4,13 +4,13 @@ python -m tests.engine.on_devices OUT SAMPLERS DEVICE_COUNTS [RANK]
 """
 
 import sys
-import tempfile
+from pathlib import Path
 
 import jax
 import numpy as np
 
 
-def results(name, devices):
+def results(name, devices, folder):
     import jaxabc
     from tests.samplers.known import NORMAL, SAMPLERS
 
@@ -20,8 +20,8 @@ def results(name, devices):
         result = jaxabc.sis(key, process, num_particles=1001, cv2_bound=0.01, **options)
         return np.array([result.log_estimate, result.num_resamplings])
     if name == "sweep":
-        with tempfile.TemporaryDirectory() as folder:
-            return np.array(jaxabc.sweep(key, NORMAL, 5001, folder, **options).summaries)
+        path = folder / f"sweep-{devices}"
+        return np.array(jaxabc.sweep(key, NORMAL, 5001, path, **options).summaries)
     posterior = SAMPLERS[name](key, NORMAL, [1.5], epsilon=0.2, max_seconds=1e4, **options)
     totals = [posterior.num_simulations, posterior.log_evidence]
     return np.concatenate([totals, posterior.samples["mu"], posterior.weights])
@@ -36,7 +36,8 @@ def main(out, names, device_counts, rank=None):
         jax.distributed.initialize(
             address, 2, int(rank), coordinator_bind_address=address, initialization_timeout=120
         )
-    np.savez(out, **{f"{name} {n}": results(name, n) for name in names.split(",") for n in counts})
+    cases = [(name, count) for name in names.split(",") for count in counts]
+    np.savez(out, **{f"{name} {n}": results(name, n, Path(out).parent) for name, n in cases})
 
 
 if __name__ == "__main__":

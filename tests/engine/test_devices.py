@@ -17,7 +17,7 @@ def assert_same_as_on_one_device(path):
     with np.load(path) as found:
         assert found.files
         for case in found.files:
-            expected = results(case.split()[0], 1)
+            expected = results(case.split()[0], 1, path.parent / "alone")
             np.testing.assert_allclose(found[case], expected, rtol=1e-4, atol=1e-5, err_msg=case)
 
 
@@ -25,7 +25,7 @@ def assert_same_as_on_one_device(path):
     ("names", "counts"),
     [
         ("rejection,moves", "8"),
-        pytest.param("rejection,population,moves,mcmc,sis,sweep", "1,2,8", marks=pytest.mark.slow),
+        pytest.param("rejection,population,moves,mcmc,sis,sweep", "2,8", marks=pytest.mark.slow),
     ],
 )
 def test_a_key_gives_the_same_result_on_any_number_of_devices(tmp_path, names, counts):
@@ -42,7 +42,7 @@ def test_two_processes_give_the_same_result(tmp_path):
         or subprocess.run([*isolated, "true"]).returncode
     ):
         pytest.skip("cannot make a network namespace")
-    names = "rejection,population,moves,mcmc,sis"
+    names = "rejection,population,moves,mcmc,sis,sweep"
     first, second = (
         shlex.join([*COMMAND, str(tmp_path / f"{rank}.npz"), names, "2", str(rank)])
         for rank in (0, 1)
