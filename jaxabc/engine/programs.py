@@ -115,10 +115,8 @@ def _program(
 
 
 def _interpreted(traced: Any, compiled: Callable[[], Future[Any]]) -> Future[Any]:
-    flat, structure = (
-        interpret(rewrite(traced.jaxpr, vectorise=False)),
-        jax.tree.structure(traced.out_info),
-    )
+    flat = interpret(rewrite(traced.lojax.jaxpr, vectorise=False))
+    structure = jax.tree.structure(traced.out_info)
 
     def run(*args: Any) -> Any:
         try:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxabc.core.checks import check_count
 from jaxabc.core.keys import is_typed
@@ -61,7 +61,7 @@ class Workers:
         self.threaded = self.device.platform == "cpu" and not (traced or spread)
         self.count = len(chosen) if spread else cpu_cores() if self.threaded else 1
         self.compile_seconds, self.rehearsing = 0.0, False
-        self._sharding = SingleDeviceSharding(self.device)
+        self._sharding = _on_one_device(self.device)
 
     def call(self, function: Callable[..., Any], *args: Any, use: Use = Use.BOOKKEEPING) -> Any:
         """`function(*args)`, on one device."""
@@ -133,6 +133,11 @@ class Workers:
         if self.rehearsing:
             return results
         return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), results)
+
+
+def _on_one_device(device: Any) -> Any:
+    make = getattr(jax.sharding, "make_single_device_sharding", None)  # Newer than JAX 0.10.
+    return (make or jax.sharding.SingleDeviceSharding)(device)
 
 
 def _own_part(shared: Any, part: Any) -> Any:

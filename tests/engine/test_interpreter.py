@@ -66,7 +66,7 @@ def control(x, i, key):
 @functools.cache
 def both(function):
     x, i = np.zeros((3, 4), np.float32), np.zeros((3, 4), np.int32)
-    closed = jax.make_jaxpr(function)(x, i, jax.random.key(0))
+    closed = jax.jit(function).trace(x, i, jax.random.key(0)).lojax.jaxpr
     return interpret(rewrite(closed, vectorise=False)), jax.jit(function)
 
 
