@@ -67,5 +67,6 @@ def check_weights(posterior: Posterior) -> None:
     if ess < count / 20:
         warn(
             f"The effective sample size is only {ess:.0f} of {count:,} draws, so the posterior and "
-            "its evidence are noisy. Use more draws or a larger budget."
+            "its evidence may be far off. Use more draws, and check that the prior can produce "
+            "the observation: see jaxabc.checks.prior_predictive."
         )

@@ -144,7 +144,7 @@ def test_works_inside_jit_and_vmap(sampler):
 
     run("rejection", 0, NORMAL, [1.5], epsilon=0.2)  # Weeds out options that XLA lacks.
     keys = jax.vmap(jax.random.PRNGKey)(jnp.arange(3))
-    cases = [(1.5, 0.2), (-1.0, 0.3), (50.0, 0.1)]
+    cases = [(1.5, 0.2), (-1.0, 0.3), (0.01, 1e-9)]
     observed, epsilon = jnp.array(cases).T
     batch = jax.jit(jax.vmap(fit), compiler_options=programs._QUICK_OPTIONS)(
         keys, observed[:, None], epsilon
@@ -195,7 +195,7 @@ def _long(sampler):
 
 def _interrupt_at(monkeypatch, call):
     """Makes the `call`-th piece of spread work meet Ctrl-C; gives the list of pieces seen."""
-    spread, seen = Workers.spread, []
+    spread, seen = Workers.on_threads, []
 
     def interrupted(self, *args):
         if not self.rehearsing:
@@ -204,7 +204,7 @@ def _interrupt_at(monkeypatch, call):
                 raise KeyboardInterrupt
         return spread(self, *args)
 
-    monkeypatch.setattr(Workers, "spread", interrupted)
+    monkeypatch.setattr(Workers, "on_threads", interrupted)
     return seen
 
 
