@@ -19,7 +19,7 @@ import jaxabc
 from benchmarks import common
 from jaxabc import models
 
-DRAWS = {2: 1536, 1: 1024, 0: 1024}
+DRAWS = {2: 1536, 1: 1536, 0: 2560}
 
 
 def spread_size(posteriors, name):

@@ -196,8 +196,8 @@ class SISResult(Struct):
         if not 0 < abs(self.estimate) < np.inf and np.isfinite(self.log_estimate):
             del rows[0]
         facts = (
-            f"{int(self.num_stages):,} stages, {int(self.num_resamplings):,} resamplings, "
-            f"{float(self.effective_families):,.0f} effective families, status {self.status}"
+            f"stages {int(self.num_stages):,}, resamplings {int(self.num_resamplings):,}, "
+            f"effective families {float(self.effective_families):,.0f}, status {self.status}"
         )
         title = f"Sequential importance sampling with {len(self.log_weights):,} particles"
         return Report(title, ["", "value", "se"], rows, [facts, *self.problems()])
