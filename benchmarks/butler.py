@@ -10,6 +10,7 @@ spent 10,000 simulations a particle.
 import argparse
 import functools
 import itertools
+import sys
 
 import jax
 import numpy as np
@@ -101,7 +102,7 @@ def ours(name, model, observed, truth) -> list[list]:
     problem, options = (KEY, model, observed), {"progress": False}
     seconds, plain = common.timed(lambda: jaxabc.smc(*problem, max_simulations=5e6, **options))
     more, adjusted = common.timed(lambda: jaxabc.adjust(plain))
-    other, inferred = common.timed(lambda: jaxabc.infer(*problem, num_samples=2000, **options))
+    other, inferred = common.timed(lambda: jaxabc.infer(*problem, **options))
     runs = [("smc", plain, seconds), ("smc, adjusted", adjusted, seconds + more)]
     return [
         row(name, method, moments_of(posterior), truth, posterior.num_simulations, time)
@@ -172,6 +173,7 @@ def main() -> None:
         rows = np.asarray(models.simplex_example(name))
         model, truth = simplex(*rows.shape[::-1]), exact(rows)
         accuracy += ours(name, model, model.summarize(rows), truth)
+        print(*accuracy[-3:], sep="\n", file=sys.stderr)
         if options.particles:
             more = printed(name, model, model.summarize(rows), truth, options.particles)
             accuracy, efficiency = accuracy + more[0], efficiency + more[1]

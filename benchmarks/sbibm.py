@@ -40,7 +40,7 @@ def run(wheel: Path, task: str, number: int, mode: str, path: Path) -> None:
     model = sbibm_tasks.TASKS[task]()
     observed = sbibm_tasks.read(wheel, task, number, "observation.csv")
     key, resampling = jax.random.split(jax.random.key(number))
-    options = {"num_samples": NUM_DRAWS, "progress": False, **BUDGETS[mode]}
+    options = {"progress": False, **BUDGETS[mode]}
     seconds, posterior = common.timed(lambda: jaxabc.infer(key, model, observed, **options))
     draws = posterior.resample(resampling, NUM_DRAWS)["theta"]
     np.savez(path, draws=draws, seconds=seconds, simulations=posterior.num_simulations)

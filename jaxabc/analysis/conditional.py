@@ -113,6 +113,11 @@ class Trend(Struct):
         factor = np.linalg.cholesky(correlation + ridge * np.eye(len(spread)))
         return as_floats(cls(mean - centre @ slopes, slopes, np.linalg.inv(factor) / spread))
 
+    @property
+    def log_jacobian(self) -> float:
+        """Of the map from targets to residuals."""
+        return float(np.linalg.slogdet(self.whitening)[1])
+
     def predict(self, inputs: Any) -> Any:
         """The fitted targets."""
         return self.intercept + inputs @ self.slopes
@@ -160,13 +165,23 @@ class Conditional(Struct):
         weights: np.ndarray,
         **limits: Any,
     ) -> tuple["Conditional", float]:
-        """Train further; also give the held-out gain in log density over the linear fit."""
+        """Train further; also give the held-out loss, as `linear` does."""
         inputs = self.scaler(summaries)
         residuals = self.trend.residuals(inputs, targets)
         layers, loss = train(rng, self.family, self.layers, [inputs, residuals], weights, **limits)
-        held = num_held_out(len(weights))
-        linear = np.average(np.sum(residuals[:held] ** 2, axis=1) / 2, weights=weights[:held])
-        return self.replace(layers=layers), float(linear - loss)
+        return self.replace(layers=layers), loss - self.trend.log_jacobian
+
+    def linear(
+        self, summaries: np.ndarray, targets: np.ndarray, weights: np.ndarray
+    ) -> tuple["Conditional", float]:
+        """A new linear fit, with a network that adds nothing; and minus its mean log density on
+        the held-out rows, up to a constant."""
+        scaler, held = Scaler.fit(summaries), num_held_out(len(weights))
+        trend = Trend.fit(inputs := scaler(summaries), targets, weights)
+        squares = np.sum(trend.residuals(inputs[:held], targets[:held]) ** 2, axis=1)
+        layers = [*self.layers[:-1], jax.tree.map(np.zeros_like, self.layers[-1])]
+        loss = np.average(squares / 2, weights=weights[:held]) - trend.log_jacobian
+        return Conditional(scaler, trend, layers, self.family), float(loss)
 
     def mixture(self, inputs: Any) -> Components:
         """The distribution of the trend's residuals at each row of scaled inputs."""

@@ -91,7 +91,7 @@ def result():
 def test_it_finds_the_exact_posterior_within_its_budget(result):
     normal.assert_matches(result, normal.exact())
     assert result.num_simulations == 30_000 and result.status == jaxabc.Status.SUCCESS
-    assert result.samples["mu"].shape == (1000,) and result.ess > 800
+    assert result.samples["mu"].shape == (3000,) and result.ess > 2400
     assert result.distances.max() <= result.epsilon
 
 

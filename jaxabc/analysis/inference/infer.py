@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxabc.analysis.draws import Source
 from jaxabc.analysis.inference import weighting
-from jaxabc.analysis.inference.rounds import FEWEST_ROWS, Run, State
+from jaxabc.analysis.inference.rounds import FEWEST_ROWS, SMALLEST_GAIN, Run, State
 from jaxabc.analysis.networks import as_floats
 from jaxabc.analysis.regression import outside_range
 from jaxabc.core import counts
@@ -25,7 +25,7 @@ from jaxabc.engine.resources import check_memory
 from jaxabc.engine.runner import Engine
 from jaxabc.samplers.reporting import deliver
 
-_DEFAULT_SIMULATIONS = 200_000
+_DEFAULT_SIMULATIONS, _MOST_DEFAULT_DRAWS = 200_000, 10_000
 
 
 def infer(
@@ -35,7 +35,7 @@ def infer(
     *,
     max_simulations: float | None = None,
     max_seconds: float | None = None,
-    num_samples: int = 1000,
+    num_samples: int | None = None,
     batch_size: int | None = None,
     devices: Any = None,
     progress: bool = True,
@@ -53,16 +53,19 @@ def infer(
         max_seconds: A limit on the time, which is then used in full unless the simulations run
             out. Compiling counts, but leaves at least half of it. With it, the result depends on
             the machine's speed as well as on the key.
-        num_samples: The number of weighted draws to return.
+        num_samples: The number of weighted draws to return; by default a tenth of the
+            simulations, up to 10,000.
         batch_size, devices, progress: As for `rejection`.
     """
     model = check_model(model, check_key(key))
     observed = check_observed(observed, model.summary_names)
-    num_samples = check_count("num_samples", num_samples)
     seconds = math.inf if max_seconds is None else check_positive("max_seconds", max_seconds)
     budget = _DEFAULT_SIMULATIONS if seconds == math.inf else math.inf
     if max_simulations is not None:
         budget = check_count("max_simulations", max_simulations, minimum=5 * FEWEST_ROWS)
+    if num_samples is None:
+        num_samples = int(min(budget / 10, _MOST_DEFAULT_DRAWS))
+    num_samples = check_count("num_samples", num_samples)
     engine = Engine((key, observed), label="infer", devices=devices, progress=progress)
     if engine.traced:
         raise TypeError("infer cannot run inside jax.jit or jax.vmap; smc and adjust can.")
@@ -168,7 +171,7 @@ def _history(state: State, epsilon: float, ess: float) -> dict[str, np.ndarray]:
 def _choices(run: Run, state: State, count: int, cut: float) -> tuple[str, ...]:
     family, targets = state.transport.network.family, run.targets
     how = f"a linear regression (a network gained {max(state.gain, 0):.2f} nats on held-out draws)"
-    if state.gain > 0.05:
+    if state.gain > SMALLEST_GAIN:
         how = (
             f"a network of {family.components} Gaussians "
             f"({state.gain:.2f} nats better than a linear regression on held-out draws)"

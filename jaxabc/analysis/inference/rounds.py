@@ -17,6 +17,8 @@ from jaxabc.core.pytrees import float_dtype, take
 from jaxabc.core.status import SamplingError, Status
 
 FEWEST_ROWS = 100
+SMALLEST_GAIN = 0.01
+"""In nats: a network that gains less over a linear regression is not used."""
 
 _HIDDEN = (64, 64, 64)
 _MOST_ROWS, _MOST_NUMBERS = 300_000, 30_000_000
@@ -166,17 +168,20 @@ class Run:
         rng = self.source.rng
         self.targets = self.targets or Targets.of(pool, _MOST_RECORDS)
         data = (pool.summaries, self.targets.gather(rng, pool), np.ones(len(pool), float_dtype()))
-        if state.settled and state.stage > 1:
+        if state.settled and state.stage > 1 and state.gain > SMALLEST_GAIN:
             network = state.transport.network
         else:  # The scales of the old network no longer suit the pool.
             network = Conditional.start(rng, _family(data[1].shape[1]), *data, hidden=_HIDDEN)
         timed = state.stage and self.max_seconds < math.inf
         steps = min(math.inf if timed else plan.steps, max(_EPOCHS * len(pool) / _BATCH_SIZE, 400))
         deadline = deadline if state.rounds else math.inf
-        network, gain = network.train(
+        network, loss = network.train(
             rng, *data, max_steps=steps, batch_size=_BATCH_SIZE, deadline=deadline
         )
-        return state._replace(transport=Transport.to(rng, network, self.observed), gain=gain)
+        linear, linear_loss = network.linear(*data)
+        gain = linear_loss - loss
+        chosen = network if gain > SMALLEST_GAIN else linear
+        return state._replace(transport=Transport.to(rng, chosen, self.observed), gain=gain)
 
     def _propose(self, state: State) -> State:
         if state.is_remote():  # Approach it by plain rejection, until the network can be trusted.
