@@ -90,10 +90,11 @@ def print_posteriors(posteriors):
             ours = interval(
                 posterior.mean(name), *(posterior.quantile(name, q) for q in (0.025, 0.975))
             )
-            rows.append(
-                [demography, name, ours, interval(*PAPER[demography].get(name, ())), checked]
-            )
-    header = ["Demography", "Parameter", "jaxabc", "Paper", "Checked mean"]
+            gaps = posterior.samples[name] - posterior.mean(name)
+            error = np.linalg.norm(posterior.weights * gaps)
+            published = interval(*PAPER[demography].get(name, ()))
+            rows.append([demography, name, ours, error, published, checked])
+    header = ["Demography", "Parameter", "jaxabc", "Error of the mean", "Paper", "Checked mean"]
     common.print_table(header, rows, title="Tables 1 to 4: means and 95% intervals")
 
 
