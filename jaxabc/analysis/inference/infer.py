@@ -25,7 +25,8 @@ from jaxabc.engine.resources import check_memory
 from jaxabc.engine.runner import Engine
 from jaxabc.samplers.reporting import deliver
 
-_DEFAULT_SIMULATIONS, _MOST_DEFAULT_DRAWS = 200_000, 10_000
+_DEFAULT_SIMULATIONS = 200_000
+_ENOUGH_DEFAULT_DRAWS, _MOST_DEFAULT_DRAWS = 1000, 10_000
 
 
 def infer(
@@ -54,7 +55,7 @@ def infer(
             out. Compiling counts, but leaves at least half of it. With it, the result depends on
             the machine's speed as well as on the key.
         num_samples: The number of weighted draws to return; by default a tenth of the
-            simulations, up to 10,000.
+            simulations, up to 10,000, or fewer if 1,000 match the observation exactly.
         batch_size, devices, progress: As for `rejection`.
     """
     model = check_model(model, check_key(key))
@@ -65,7 +66,9 @@ def infer(
         budget = check_count("max_simulations", max_simulations, minimum=5 * FEWEST_ROWS)
     if num_samples is None:
         num_samples = int(min(budget / 10, _MOST_DEFAULT_DRAWS))
-    num_samples = check_count("num_samples", num_samples)
+        fewest = min(num_samples, _ENOUGH_DEFAULT_DRAWS)
+    else:
+        fewest = num_samples = check_count("num_samples", num_samples)
     engine = Engine((key, observed), label="infer", devices=devices, progress=progress)
     if engine.traced:
         raise TypeError("infer cannot run inside jax.jit or jax.vmap; smc and adjust can.")
@@ -80,13 +83,13 @@ def infer(
     state = engine.drive(run.step, State(), describe)
     if not state.rounds:
         raise KeyboardInterrupt
-    posterior = _result(run, state)
+    posterior = _result(run, state, fewest)
     return deliver(posterior, f"with an effective size of {float(posterior.ess):,.0f}")
 
 
-def _result(run: Run, state: State) -> Posterior:
+def _result(run: Run, state: State, fewest: int) -> Posterior:
     source, model = run.source, run.source.space.model
-    near, log_weights, count = _choose_tolerance(run, state)
+    near, log_weights, count = _choose_tolerance(run, state, fewest)
     weights, cut = weighting.capped(log_weights[:count])
     epsilon = near.distances[:count].max()
     outside = _check_coverage(run, state)
@@ -94,7 +97,7 @@ def _result(run: Run, state: State) -> Posterior:
     order = source.rng.permutation(len(chosen))
     rows, weights = take(near, chosen[order]), weights[order]
     ess, status = weighting.effective_size(weights), Status(int(state.status))
-    if status == Status.SUCCESS and ess < run.num_samples / 2:
+    if status == Status.SUCCESS and ess < fewest / 2:
         spent = source.made >= run.max_simulations
         status = Status.MAX_SIMULATIONS if spent else Status.MAX_SECONDS
 
@@ -126,16 +129,20 @@ def _result(run: Run, state: State) -> Posterior:
     )
 
 
-def _choose_tolerance(run: Run, state: State) -> tuple[Any, np.ndarray, int]:
+def _choose_tolerance(run: Run, state: State, fewest: int) -> tuple[Any, np.ndarray, int]:
     """Enough rows for an effective size of twice `num_samples`, which thins to even weights.
 
-    If that takes over half the pool, a little more than `num_samples` will do.
+    If that takes over half the pool, a little more than `num_samples` will do. Exact matches
+    need no adjusting, so they are used alone if their effective size is at least `fewest`.
     """
     wanted = max(run.num_samples, FEWEST_ROWS)
     for most in (4 * wanted, 12 * wanted):
         near, log_weights = run.adjusted(state, most)
         if (ample := weighting.fewest_rows(log_weights, 2 * wanted)) < len(near):
             break
+    exact = int(np.cumprod(np.all(near.summaries == run.observed, axis=1)).sum())
+    if weighting.fewest_rows(log_weights[:exact], fewest) < exact:
+        return near, log_weights, exact
     enough = weighting.fewest_rows(log_weights, 1.1 * wanted)
     return near, log_weights, min(ample, max(enough, len(state.pool) // 2))
 
