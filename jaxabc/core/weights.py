@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxabc.core.checks import check_choice
 
 SCHEMES = ("multinomial", "residual", "stratified", "systematic")
+_MOST_PAIRS = 2**18  # Up to this, comparing every pair is quicker than a loop of bisections.
 
 
 def normalize(log_weights: Any) -> jax.Array:
@@ -89,5 +90,6 @@ def _invert(weights: jax.Array, levels: jax.Array) -> jax.Array:
     # Integer sums are exact and never decrease, so a zero weight is never chosen by rounding.
     ticks = jnp.cumsum(jnp.round(weights / weights.sum() * 2.0**31).astype(jnp.uint32))
     targets = jnp.minimum((levels * ticks[-1]).astype(jnp.uint32), ticks[-1] - 1)
-    found = jnp.searchsorted(ticks, targets, side="right")
+    method = "compare_all" if ticks.size * targets.size <= _MOST_PAIRS else "scan"
+    found = jnp.searchsorted(ticks, targets, side="right", method=method)
     return jnp.minimum(found, len(weights) - 1).astype(jnp.int32)

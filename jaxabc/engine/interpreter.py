@@ -47,10 +47,12 @@ def interpret(closed: Any) -> Flat:
     if run.work > _MOST_WORK:
         raise UnsuitableError("It is too much work.")
 
+    takes, gives = closed.in_avals, closed.out_avals
+
     def function(*args: Any) -> list[Any]:
         with np.errstate(all="ignore"):
-            results = run(*map(_to_numpy, args, closed.in_avals))
-        return list(map(_from_numpy, results, closed.out_avals))
+            results = run(*map(_to_numpy, args, takes))
+        return list(map(_from_numpy, results, gives))
 
     return function
 

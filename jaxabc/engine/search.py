@@ -94,7 +94,7 @@ def advance(
         busy = [part for part in parts if part[1] and not workers.rehearsing]
         found = workers.on_threads(keep, busy) if busy else []
         found += [keep((0, 0, threshold))] * (workers.count - len(busy))
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
+        return Found(*map(np.array, zip(*found, strict=True)))
 
     def work(limit: Any) -> tuple[Search, Any]:
         count = xp.minimum(search.remaining(), limit)

@@ -116,11 +116,13 @@ class Workers:
         return ready
 
     def _here(self, tree: Any) -> Any:
-        def move(leaf: Any) -> Any:
-            away = isinstance(leaf, jax.Array) and leaf.devices() != {self.device}
-            return jax.device_put(leaf, self.device) if away else leaf
+        def is_away(leaf: Any) -> bool:
+            is_jax = not isinstance(leaf, np.ndarray) and isinstance(leaf, jax.Array)
+            return is_jax and leaf.devices() != {self.device}
 
-        return jax.tree.map(move, tree)
+        if not any(map(is_away, jax.tree.leaves(tree))):
+            return tree
+        return jax.tree.map(lambda x: jax.device_put(x, self.device) if is_away(x) else x, tree)
 
     def _on_mesh(self, task: Task, shared: Any, parts: Any) -> Any:
         assert self.mesh is not None

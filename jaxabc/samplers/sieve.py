@@ -20,6 +20,7 @@ from jaxabc.engine.search import Search
 from jaxabc.samplers.problem import Problem, Scored, all_finite
 
 _ALL_INVALID_AFTER = counts.from_int(10_000)
+_SPARE_SHARE = 0.035
 
 
 def _finite(epsilon: Any) -> jax.Array:
@@ -101,6 +102,8 @@ def round_size(accepted: Any, simulated: Any, wanted: int) -> jax.Array:
     missing, simulated = jnp.maximum(wanted - accepted, 1), jnp.maximum(simulated, 1)
     high_rate = jnp.minimum((accepted + 2 * jnp.sqrt(accepted) + 5) / simulated, 1)
     rate = jnp.maximum(accepted, 1) / simulated
-    closing = (missing + jnp.sqrt(missing) * (1 - rate)) / rate
-    size = jnp.where(missing > wanted / 12, missing / high_rate, closing)
+    # A round aims past the mark, by the error of its count, only once that error is small.
+    error = jnp.sqrt(missing * (1 + missing / jnp.maximum(accepted, 1)) * (1 - rate))
+    closes = (error <= _SPARE_SHARE * wanted) | (missing <= wanted / 12)
+    size = jnp.where(closes & (accepted > 0), (missing + error) / rate, missing / high_rate)
     return jnp.ceil(jnp.where(accepted > 0, size, jnp.maximum(size, simulated)))

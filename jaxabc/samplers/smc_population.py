@@ -211,13 +211,16 @@ def _open(inputs: Inputs, state: State) -> State:
     is_last = (left < cost * growth * (1 + growth)) | (history.length + 1 >= len(history.table))
     state = state.replace(is_last=is_last & ~schedule.has_target)
     epsilon, near = _tolerances(inputs, state)
-    log_weights = jnp.where(near, state.population.log_weights, -jnp.inf)
+    around = (state.population.params, jnp.where(near, state.population.log_weights, -jnp.inf))
+    proposal = jax.lax.cond(
+        state.is_first,
+        lambda: state.proposal,
+        lambda: importance.fit(inputs.proposer, problem.key, history.length, *around),
+    )
     return state.replace(
         search=state.search.cleared(),
         cut=sieve.Cut(epsilon, state.cut.distance, inputs.rescales & state.cut.distance.learns),
-        proposal=importance.fit(
-            inputs.proposer, problem.key, history.length, state.population.params, log_weights
-        ),
+        proposal=proposal,
         start=state.search.cursor,
         is_open=jnp.array(True),
     )
