@@ -3,6 +3,7 @@
 `python -m tests.io.test_formats` writes the current version's files. Never rewrite a released one.
 """
 
+import json
 import shutil
 from pathlib import Path
 
@@ -12,8 +13,11 @@ import pytest
 import jaxabc
 from jaxabc.io import archive, shards
 from tests.io.models import KEY, MODEL, OBSERVED
+from tests.samplers.known import SAMPLERS
 
 FORMATS = Path(__file__).parent / "formats"
+FINISHED = ("population", "moves", "mcmc", "sis")
+WALK = jaxabc.models.dirichlet_walk(size=20, start=(5, 5))
 
 
 def reject(budget, **options):
@@ -22,7 +26,17 @@ def reject(budget, **options):
     )
 
 
+def finish(name, checkpoint):
+    if name == "sis":
+        return jaxabc.sis(KEY, WALK, num_particles=50, checkpoint=checkpoint).log_estimate
+    options = {"num_samples": 40, "epsilon": 0.5, "checkpoint": checkpoint}
+    return SAMPLERS[name](KEY, MODEL, OBSERVED, **options).mean("mu")
+
+
 def write_current():
+    version = archive.FORMAT_VERSION
+    results = {name: float(finish(name, FORMATS / f"{name}-{version}.npz")) for name in FINISHED}
+    (FORMATS / f"results-{version}.json").write_text(json.dumps(results))
     reject(1000, checkpoint=FORMATS / f"checkpoint-{archive.FORMAT_VERSION}.npz").save(
         FORMATS / f"posterior-{archive.FORMAT_VERSION}.npz"
     )
@@ -42,6 +56,16 @@ def test_a_stored_checkpoint_goes_on(version, tmp_path):
     path = shutil.copy(FORMATS / f"checkpoint-{version}.npz", tmp_path)
     resumed, fresh = reject(3000, checkpoint=path), reject(3000)
     np.testing.assert_allclose(resumed.samples["mu"], fresh.samples["mu"], atol=1e-5)
+
+
+@pytest.mark.parametrize("version", range(1, archive.FORMAT_VERSION + 1))
+@pytest.mark.parametrize("name", FINISHED)
+@pytest.mark.filterwarnings("ignore::jaxabc.JaxabcWarning")
+@pytest.mark.usefixtures("quick_compiler")
+def test_a_finished_checkpoint_of_each_sampler_gives_its_result(name, version, tmp_path):
+    stored = json.loads((FORMATS / f"results-{version}.json").read_text())
+    path = shutil.copy(FORMATS / f"{name}-{version}.npz", tmp_path)
+    assert finish(name, path) == pytest.approx(stored[name], rel=1e-5)
 
 
 @pytest.mark.parametrize("version", range(1, shards.FORMAT_VERSION + 1))
