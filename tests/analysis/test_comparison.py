@@ -109,9 +109,12 @@ def test_choose_model_gives_the_exact_bayes_factor(method, epsilon):
 @pytest.mark.filterwarnings("ignore::jaxabc.JaxabcWarning")
 def test_choose_model_bounds_a_model_that_cannot_reach_the_tolerance():
     options = {"epsilon": 0.3, "max_simulations": 6e4, "progress": False}
-    comparison = jaxabc.choose_model(jax.random.key(0), MODELS, [-4.0], **options)
+    # No proposal can leave this prior, and from it the observation is over ten sds of noise away.
+    rivals = {"one": NORMAL, "two": NORMAL.replace(prior={"mu": dist.Uniform(2.0, 3.0)})}
+    comparison = jaxabc.choose_model(jax.random.key(0), rivals, [-4.0], **options)
     assert comparison.probabilities == {"one": 1, "two": 0}
-    assert np.exp(-exact_log_factor(-4.0, 0.3)) < comparison.bounds["two"] < 0.5
+    exact = stats.norm.cdf(-5.7 / known.NOISE) / np.exp(known.normal_answer(-4.0, 0.3)[2])
+    assert exact < comparison.bounds["two"] < 0.5
 
 
 @pytest.mark.parametrize("kernel", ["uniform", "gaussian", "epanechnikov"])
