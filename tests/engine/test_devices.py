@@ -25,7 +25,7 @@ def assert_same_as_on_one_device(path):
     ("names", "counts"),
     [
         ("rejection,moves", "8"),
-        pytest.param("rejection,population,moves,mcmc,sis,sweep", "2,8", marks=pytest.mark.slow),
+        pytest.param("rejection,population,moves,mcmc,sis,sweep", "1,2,8", marks=pytest.mark.slow),
     ],
 )
 def test_a_key_gives_the_same_result_on_any_number_of_devices(tmp_path, names, counts):
