@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxabc.core.pytrees import float_dtype, is_traced
+from jaxabc.core.pytrees import float_dtype
 
 Count = Any
 LARGEST_STEP = 2**30
@@ -30,11 +30,11 @@ def widen(value: Any) -> jax.Array:
 
 def to_number(count: Count) -> Any:
     """A Python int; an int64 array for a batch of counts; a float array while tracing."""
-    if is_traced(count):
+    if isinstance(count, jax.core.Tracer):
         return to_float(count)
     words = np.asarray(count).astype(np.int64)
-    value = (words[..., 0] << 32) + words[..., 1]
-    return value if value.ndim else int(value)
+    high, low = words.tolist() if words.ndim == 1 else np.moveaxis(words, -1, 0)
+    return (high << 32) + low
 
 
 def to_float(count: Count) -> jax.Array:

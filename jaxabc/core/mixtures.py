@@ -1,6 +1,7 @@
 """Gaussian mixtures shaped to a weighted cloud of points, for proposals and smoothing."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -49,6 +50,12 @@ def invert_lower(factor: jax.Array) -> jax.Array:
         return jnp.where(index[:, None] == i, row[..., None, :], inverse)
 
     return jax.lax.fori_loop(0, len(index), add_row, jnp.zeros_like(factor))
+
+
+def log_determinant(factor: jax.Array) -> jax.Array:
+    """The log determinant of a triangular matrix, over the last two axes."""
+    size = factor.shape[-1]
+    return fold(jnp.add, jnp.log(factor.reshape(*factor.shape[:-2], size**2)[..., :: size + 1]))
 
 
 class Frame(Struct):
@@ -100,7 +107,7 @@ def local_covariances(centres: Any, points: Any, usable: Any, share: Any) -> jax
 
         near = squared <= jnp.exp(jax.lax.fori_loop(0, 8, refine, jnp.asarray(12, gaps.dtype)))
         count = jnp.maximum(near.sum(), 1)
-        covariance = jnp.matmul(gaps * near, gaps.T, precision="highest") / count
+        covariance = jnp.einsum("ik,jk", gaps * near, gaps, precision="highest") / count
         ridge = jnp.trace(covariance) * 1e-3 / size + 1e-8
         return covariance + ridge * jnp.eye(size)
 
@@ -134,8 +141,8 @@ class Mixture(Struct):
     def log_prob(self, points: Any) -> jax.Array:
         """The log density at each row of `points`: a sum over all components, in blocks."""
         count, size = self.centres.shape
-        log_scales = jnp.log(jnp.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
-        constant = jnp.log(jnp.diag(self.frame.factor)).sum() + size / 2 * jnp.log(2 * jnp.pi)
+        log_scales = log_determinant(self.factors)
+        constant = log_determinant(self.frame.factor) + size / 2 * math.log(2 * math.pi)
         inverses = jnp.moveaxis(invert_lower(self.factors), 0, -1) / 2**0.5  # Components last.
         centres = self.centres.T
 

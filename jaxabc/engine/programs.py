@@ -23,8 +23,11 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_parallel_codegen_split_count": min(cpu_cores(), 8),
 }
-# Every core has a batch of its own, so sharing a kernel among them only makes them wait.
-_HOT_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# Every core has a batch of its own, so sharing a kernel among them only makes them wait. And JAX
+# 0.10 would remove each `optimization_barrier`, computing a value again wherever it is read.
+_HOT_OPTIONS: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander"
+}
 # Where XLA still has its older code generator, that one compiles in half the time. Its loops run
 # several times slower, so it serves only programs that are not hot, on small arrays.
 _QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}

@@ -1,10 +1,8 @@
 """Rewrites a traced program for the CPU, changing its speed and nothing beyond float rounding.
 
-On a CPU JAX lowers its default generator to a loop of some fifty small kernels, and XLA ignores
-`optimization_barrier`, computing a value again in every kernel that reads it. Here each use of the
-generator becomes one vectorised kernel with the same bits, and each barrier a real one. The
-functions in `elementary` take the place of scalar ones. Users' simulators, written with plain
-`jax.random`, run several times as fast for it.
+On a CPU JAX lowers its default generator to a loop of some fifty small kernels. Here each use of it
+becomes one vectorised kernel with the same bits, and the functions in `elementary` take the place
+of scalar ones. A simulator written with plain `jax.random` runs several times as fast for it.
 """
 
 import functools
@@ -87,15 +85,11 @@ def _vectorised(equation: Any) -> Callable[..., Any] | None:
 
 @functools.partial(jax.jit, static_argnames="function")
 def _elementwise(x: jax.Array, function: Callable[..., jax.Array]) -> jax.Array:
-    # Fused with its neighbours, it might be repeated, or put in a loop that is not vectorised.
-    return lax.cond(_always(), function, lambda x: x, x.ravel()).reshape(x.shape)
+    return _in_one_kernel(function, x.ravel()).reshape(x.shape)
 
 
 def _replacement(equation: Any) -> Callable[..., Any] | None:
     name, params = equation.primitive.name, equation.params
-    if name == "optimization_barrier":
-        plain = all(isinstance(v.aval.dtype, np.dtype) and v.aval.size > 1 for v in equation.invars)
-        return _barrier if plain and equation.invars else None
     if name not in ("random_bits", "random_split", "random_fold_in"):
         return None
     is_default = equation.invars[0].aval.dtype == jax.random.key_dtype(_IMPLEMENTATION)
@@ -113,21 +107,9 @@ def _replacement(equation: Any) -> Callable[..., Any] | None:
     )
 
 
-def _always() -> jax.Array:
-    """True, but XLA does not know it until it has finished fusing."""
-    return lax.optimization_barrier(jnp.array(True))
-
-
-@jax.jit
-def _barrier(*values: jax.Array) -> tuple[jax.Array, ...]:
-    def never(*values: jax.Array) -> tuple[jax.Array, ...]:
-        return tuple(jnp.flip(x.ravel()).reshape(x.shape) for x in values)
-
-    return lax.cond(_always(), lambda *values: values, never, *values)
-
-
-def _in_one_kernel(compute: Callable[..., jax.Array], shape: Any, *words: jax.Array) -> jax.Array:
-    return lax.cond(_always(), compute, lambda *_: jnp.zeros(shape, jnp.uint32), *words)
+def _in_one_kernel(compute: Callable[..., jax.Array], *args: jax.Array) -> jax.Array:
+    """Fused with its neighbours, it might be repeated, or put in a loop that is not vectorised."""
+    return lax.optimization_barrier(compute(*lax.optimization_barrier(args)))
 
 
 def _flat_words(keys: Any) -> tuple[jax.Array, jax.Array]:
@@ -151,7 +133,7 @@ def _bits(keys: Any, shape: tuple[int, ...]) -> jax.Array:
             *_hash(first, second, lax.broadcasted_iota(jnp.uint32, layout, int(not lanes_last)))
         )
 
-    bits = _in_one_kernel(compute, layout, *_flat_words(keys))
+    bits = _in_one_kernel(compute, *_flat_words(keys))
     return (bits.T if lanes_last else bits).reshape(*keys.shape, *shape)
 
 
@@ -164,7 +146,7 @@ def _new_keys(words: tuple[jax.Array, jax.Array], counters: jax.Array, shape: An
         left, right = _hash(first, second, jnp.broadcast_to(counters, layout))
         return jnp.where(is_first, left, right)
 
-    data = _in_one_kernel(compute, layout, *words, counters)
+    data = _in_one_kernel(compute, *words, counters)
     return jax.random.wrap_key_data(data.T.reshape(*shape, 2), impl=_IMPLEMENTATION)
 
 

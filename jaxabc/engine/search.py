@@ -14,9 +14,11 @@ import numpy as np
 
 from jaxabc.core import counts
 from jaxabc.core.pytrees import Struct, float_dtype
+from jaxabc.engine.gathers import Gather, lowest
+from jaxabc.engine.numpy_rules import stable_order
 from jaxabc.engine.packing import Packing
 from jaxabc.engine.runner import Engine
-from jaxabc.engine.scans import Draw, Found, Gather, Scan, count_equal, ranked
+from jaxabc.engine.scans import Draw, Found, Scan, count_equal, ranked
 
 
 class Search(Struct):
@@ -77,34 +79,45 @@ def advance(
     workers, block, size = engine.workers, engine.batch_size, len(search.scores)
     xp: Any = jnp if engine.traced else np
 
-    def on_devices(count: Any, threshold: Any) -> Found:
+    def on_devices(count: Any, threshold: Any) -> Search:
         share = -(-count // workers.count)
         offsets = xp.minimum(xp.arange(workers.count + 1, dtype=np.int32) * share, count)
         parts = (offsets[:-1], offsets[1:] - offsets[:-1])
         task = Scan(draw, packing, size, block)
-        return workers.spread(task, (key, shared, search.cursor, threshold), parts)
+        found = workers.spread(task, (key, shared, search.cursor, threshold), parts)
+        return engine.call(_merge, search, found, count)
 
-    def on_threads(count: Any, threshold: Any) -> Found:
+    def on_threads(count: Any, threshold: Any) -> Search:
         share = -(-int(count) // (workers.count * block)) * block
         offsets = np.minimum(np.arange(workers.count + 1) * share, count).astype(np.int32)
         parts = [(a, b - a, threshold) for a, b in itertools.pairwise(offsets)]
         task = Gather(draw, packing, block)
         run = workers.bind(task, (key, shared, search.cursor), parts[0])
+        if workers.rehearsing:
+            return search
         keep = functools.partial(task.keep_lowest, run, size)
-        busy = [part for part in parts if part[1] and not workers.rehearsing]
-        found = workers.on_threads(keep, busy) if busy else []
-        found += [keep((0, 0, threshold))] * (workers.count - len(busy))
-        return Found(*map(np.array, zip(*found, strict=True)))
+        found = workers.on_threads(keep, [part for part in parts if part[1]])
+        return _merge_here(search, list(itertools.chain(*found)), int(count))
 
     def work(limit: Any) -> tuple[Search, Any]:
         count = xp.minimum(search.remaining(), limit)
         scan = on_threads if workers.threaded else on_devices
-        found = scan(count, xp.asarray(search.scores)[-1])
-        return engine.call(_merge, search, found, count), count
+        return scan(count, xp.asarray(search.scores)[-1]), count
 
     if engine.knows_values and not search.remaining():
         return search
     return engine.paced((draw, packing, size), workers.count * block, work)
+
+
+def _merge_here(search: Search, pieces: list[Found], count: int) -> Search:
+    scores = np.asarray(search.scores)
+    tied, invalid, cursor = map(counts.to_number, (search.tied, search.invalid, search.cursor))
+    found = lowest([Found(search.rows, scores, scores[-1], tied, invalid), *pieces], len(scores))
+    order = stable_order(np.abs(found.scores).view(f"i{scores.itemsize}"))
+    tied, cursor, invalid = map(counts.from_int, (found.tied, cursor + count, found.invalid))
+    return Search(
+        found.rows.take(order, 0), found.scores[order], tied, cursor, search.stop, invalid
+    )
 
 
 def _merge(search: Search, found: Found, count: Any) -> Search:

@@ -61,6 +61,7 @@ class Workers:
         self.threaded = self.device.platform == "cpu" and not (traced or spread)
         self.count = len(chosen) if spread else cpu_cores() if self.threaded else 1
         self.compile_seconds, self.rehearsing = 0.0, False
+        self._is_alone = jax.default_backend() == "cpu" and jax.device_count() == 1
         self._sharding = _on_one_device(self.device)
 
     def call(self, function: Callable[..., Any], *args: Any, use: Use = Use.BOOKKEEPING) -> Any:
@@ -120,7 +121,7 @@ class Workers:
             is_jax = not isinstance(leaf, np.ndarray) and isinstance(leaf, jax.Array)
             return is_jax and leaf.devices() != {self.device}
 
-        if not any(map(is_away, jax.tree.leaves(tree))):
+        if self._is_alone or not any(map(is_away, jax.tree.leaves(tree))):
             return tree
         return jax.tree.map(lambda x: jax.device_put(x, self.device) if is_away(x) else x, tree)
 

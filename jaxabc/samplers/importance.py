@@ -134,7 +134,7 @@ def _source(model: Model, proposal: Any) -> Model:
 def fit(proposer: Any, key: Any, generation: Any, params: Params, log_weights: Any) -> Any:
     """The proposal of one generation of the run with `key`."""
     words = jnp.stack(key_words(key_at(key, Stream.POPULATION, counts.widen(generation))))
-    return proposals.fit(proposer, words, params, log_weights)
+    return proposer.fit(jax.random.wrap_key_data(words, impl="threefry2x32"), params, log_weights)
 
 
 def draw(shared: Any, key: Any) -> tuple[Row, Any]:

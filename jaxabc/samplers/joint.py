@@ -10,12 +10,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxabc.core import random
 from jaxabc.core.keys import derive
 from jaxabc.core.model import Model
 from jaxabc.core.priors import Params
-from jaxabc.core.pytrees import Struct, select, static
+from jaxabc.core.pytrees import Struct, float_dtype, select, static
 from jaxabc.core.space import Space
 from jaxabc.core.weights import normalize
 from jaxabc.engine.simulation import sample_prior, simulate_one
@@ -88,6 +89,11 @@ class JointProposer:
         """A point for each model."""
         return tuple(proposer.point_shape for proposer in self.proposers)
 
+    def blank(self) -> "JointProposal":
+        """See `proposals.Proposer`."""
+        parts = [proposer.blank() for proposer in self.proposers]
+        return self._around(parts, np.zeros(len(parts), float_dtype()), np.zeros(len(parts), bool))
+
     def fit(self, key: Any, params: Params, log_weights: Any) -> "JointProposal":
         """See `proposals.Proposer`."""
         weights, fitted, shares, enough = normalize(log_weights), [], [], []
@@ -102,11 +108,12 @@ class JointProposer:
             fitted.append(proposal.replace(mixture=mixture))
             shares.append(jnp.sum(weights * own))
         chances = (1 - _EVEN_SHARE) * jnp.stack(shares) + _EVEN_SHARE / len(shares)
-        fallback = {INDEX: jnp.int32(0), **_joined([proposal.fallback for proposal in fitted])}
+        return self._around(fitted, chances / chances.sum(), jnp.stack(enough))
+
+    def _around(self, parts: list[Any], chances: Any, fitted: Any) -> "JointProposal":
+        fallback = {INDEX: np.int32(0), **_joined([proposal.fallback for proposal in parts])}
         models = tuple(proposer.model for proposer in self.proposers)
-        return JointProposal(
-            tuple(fitted), chances / chances.sum(), jnp.stack(enough), fallback, models
-        )
+        return JointProposal(tuple(parts), chances, fitted, fallback, models)
 
 
 class JointProposal(Struct):

@@ -15,7 +15,14 @@ from jaxabc.core.pytrees import Struct, float_dtype, is_traced, static
 from jaxabc.samplers.problem import Problem, Scored, scalar
 
 SCHEDULES = ("quantile", "ess")
-_QUANTILES = {"population": 0.25, "moves": 0.3}
+# By method, and whether there is a last tolerance. Long steps reach one for the least, and short
+# ones make the most of a small budget.
+_QUANTILES = {
+    ("population", True): 0.1,
+    ("population", False): 0.25,
+    ("moves", True): 0.3,
+    ("moves", False): 0.3,
+}
 _HISTORY = ("epsilon", "num_simulations", "acceptance_rate", "ess", "log_evidence")
 
 
@@ -118,7 +125,8 @@ class History(Struct):
     def appended(self, population: Population, simulations: Any) -> "History":
         """With one more generation, which took `simulations`."""
         row = [simulations if n == "num_simulations" else getattr(population, n) for n in _HISTORY]
-        return History(self.table.at[self.length].set(jnp.stack(row)), self.length + 1)
+        is_next = jnp.arange(len(self.table))[:, None] == self.length
+        return History(jnp.where(is_next, jnp.stack(row), self.table), self.length + 1)
 
     def cost(self, back: int) -> jax.Array:
         """The simulations of the generation `back` before the next; at most as far as the first."""
@@ -201,7 +209,8 @@ def make_schedule(
         listed, target = xp.concatenate([xp.stack(given), listed[len(given) :]]), given[-1]
     else:
         target = scalar(0) if epsilon is None else check_epsilon(epsilon)
-    quantile = check_fraction("quantile", _QUANTILES[method] if quantile is None else quantile)
+    default = _QUANTILES[method, epsilon is not None]
+    quantile = check_fraction("quantile", default if quantile is None else quantile)
     floor = check_fraction("min_acceptance", min_acceptance, allow_zero=True)
     return Schedule(
         listed, target, np.asarray(epsilon is not None), scalar(quantile), scalar(floor), by_ess

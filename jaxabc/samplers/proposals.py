@@ -10,7 +10,6 @@ The weights use the density of exactly what was drawn from, so no choice here bi
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -21,7 +20,14 @@ import numpy as np
 from jaxabc.core import random
 from jaxabc.core.checks import check_choice, check_count
 from jaxabc.core.keys import derive
-from jaxabc.core.mixtures import Frame, Mixture, cholesky, local_covariances, map_in_blocks
+from jaxabc.core.mixtures import (
+    Frame,
+    Mixture,
+    cholesky,
+    local_covariances,
+    log_determinant,
+    map_in_blocks,
+)
 from jaxabc.core.model import Model
 from jaxabc.core.priors import Params, as_prior
 from jaxabc.core.pytrees import Struct, float_dtype, static, take
@@ -43,6 +49,9 @@ class Proposer(Protocol):
 
     def fit(self, key: Any, params: Params, log_weights: Any) -> Any:
         """A proposal around a weighted population."""
+
+    def blank(self) -> Any:
+        """Zeros in the shape of such a proposal."""
 
 
 def make_proposer(
@@ -66,26 +75,9 @@ def make_proposer(
     return GaussianProposer(model, local, count, scheme)
 
 
-@functools.lru_cache(maxsize=64)
-def _shapes(proposer: Any, model: Model, size: int, dtype: Any) -> Any:
-    params = {
-        name: jax.ShapeDtypeStruct((size, *x.shape), x.dtype)
-        for name, x in model.signature().params.items()
-    }
-    key = jax.ShapeDtypeStruct((2,), np.uint32)
-    return fit.eval_shape(proposer, key, params, jax.ShapeDtypeStruct((size,), dtype))
-
-
-def blank(proposer: Any, model: Model, size: int) -> Any:
-    """A placeholder for the proposal that `proposer` fits to a population of `size`."""
-    shapes = _shapes(proposer, model, size, float_dtype())
-    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def fit(proposer: Proposer, key: Any, params: Params, log_weights: Any) -> Any:
-    """`proposer.fit`, traced once for both `blank` and the run. `key` is two raw words."""
-    return proposer.fit(jax.random.wrap_key_data(key, impl="threefry2x32"), params, log_weights)
+def _blank_params(model: Model, *count: int) -> Params:
+    shapes = model.signature().params
+    return {name: np.zeros((*count, *x.shape), x.dtype) for name, x in shapes.items()}
 
 
 def evened(log_weights: Any, wanted: float) -> jax.Array:
@@ -123,6 +115,14 @@ class GaussianProposer:
         """A point of the unconstrained space."""
         return jax.ShapeDtypeStruct((Space(self.model).size,), float_dtype())
 
+    def blank(self) -> "GaussianProposal":
+        """See `Proposer`."""
+        space, count = Space(self.model), self.num_components
+        vector, matrix = (np.zeros((space.size,) * axes, float_dtype()) for axes in (1, 2))
+        centres, factors = (np.repeat(x[None], count, axis=0) for x in (vector, matrix))
+        mixture = Mixture(Frame(vector, matrix, matrix), centres, factors)
+        return GaussianProposal(mixture, _blank_params(self.model), space)
+
     def fit(self, key: Any, params: Params, log_weights: Any) -> "GaussianProposal":
         """See `Proposer`."""
         space, count = Space(self.model), self.num_components
@@ -143,8 +143,7 @@ class GaussianProposer:
             # Neighbours understate the spread of their mode; a narrow proposal has wild weights.
             near = cholesky(near * jnp.clip(size / jnp.trace(near.mean(axis=0)), 1, 2))
             # In a Gaussian cloud, that share of the points spans about that share of the volume.
-            log_volume = jnp.log(jnp.diagonal(near, axis1=1, axis2=2)).sum(axis=1).mean()
-            helps = log_volume < jnp.log(share * _SMALLER_VOLUME)
+            helps = log_determinant(near).mean() < jnp.log(share * _SMALLER_VOLUME)
             factors = jnp.where(helps & (kind % 4 != 0), near, factors)
         return GaussianProposal(Mixture(frame, centres, factors), take(chosen, 0), space)
 
@@ -198,6 +197,11 @@ class KernelProposer:
     num_components: int
     scheme: str
     point_shape = None
+
+    def blank(self) -> "KernelProposal":
+        """See `Proposer`."""
+        centres = _blank_params(self.model, self.num_components)
+        return KernelProposal(centres, _blank_params(self.model), self)
 
     def fit(self, key: Any, params: Params, log_weights: Any) -> "KernelProposal":
         """See `Proposer`."""

@@ -65,7 +65,8 @@ def smc(
             moves). By default the first, unless the model has augmented state.
         schedule: Whether each tolerance keeps a share of the particles ("quantile") or of their
             effective sample size ("ess").
-        quantile: That share; by default 0.25 for "population" and 0.3 for "moves".
+        quantile: That share. By default 0.3 for "moves"; for "population", 0.1 with `epsilon` and
+            0.25 without. Its proposal is built around at least a quarter of the particles.
         min_acceptance: Stop once a generation accepts less than this share of its proposals.
         max_generations: Stop after this many generations.
         scheme: Resampling: "systematic", "stratified", "residual" or "multinomial".

@@ -79,7 +79,7 @@ def initial_state(inputs: Inputs, size: int, start: Population | None = None) ->
         history=History.empty(len(inputs.schedule.listed)),
         search=Search.empty(inputs.packing, size),
         cut=sieve.Cut.first(scalar(np.inf), start.distance if start else problem.distance),
-        proposal=proposals.blank(inputs.proposer, problem.model, size),
+        proposal=inputs.proposer.blank(),
         start=counts.from_int(0),
         is_open=no,
         is_last=no,
@@ -194,7 +194,7 @@ def _tolerances(inputs: Inputs, state: State) -> tuple[Any, Any]:
         scored = inputs.problem.remeasure(population.scored, state.cut.distance)
         population = population.replace(scored=scored)
     reach, weights = population.reach, normalize(population.log_weights)
-    fewest = max(4 * Space(inputs.problem.model).size, 20, len(reach) // 8)
+    fewest = max(4 * Space(inputs.problem.model).size, 20, len(reach) // 4)
     adaptive, floor = schedule.next_adaptive(reach, weights, weights**2, fewest)
     listed = schedule.next_listed(population.epsilon, state.is_first)
     epsilon = jnp.where(schedule.is_listed, listed, jnp.where(state.is_first, jnp.inf, adaptive))

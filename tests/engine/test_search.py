@@ -30,12 +30,13 @@ def everything(levels, start):
     return jax.vmap(draw, (None, 0))(levels, keys)
 
 
+@pytest.mark.parametrize("threaded", [True, False], ids=["gather", "scan"])
 @given(
     st.lists(st.integers(1, 500), min_size=1, max_size=3),
     st.sampled_from([1, 3, 50, 1e6]),
     st.sampled_from([0, 2**32 - 100]),
 )
-def test_a_search_keeps_what_a_stable_sort_would_however_it_is_cut(pieces, levels, start):
+def test_a_search_keeps_what_a_stable_sort_would_however_it_is_cut(threaded, pieces, levels, start):
     levels, total = np.float32(levels), sum(pieces)
     rows, scores = jax.tree.map(
         lambda x: np.asarray(x)[:total], everything(levels, counts.from_int(start))
@@ -45,6 +46,8 @@ def test_a_search_keeps_what_a_stable_sort_would_however_it_is_cut(pieces, level
         Search.empty(packing, 20, counts.from_int(start)),
         Engine(KEY, label="", batch_size=16),
     )
+    if not threaded:  # As on a GPU.
+        engine.workers.threaded, engine.workers.count = False, 1
     for stop in start + np.cumsum(pieces):
         search = search.replace(stop=counts.from_int(stop))
         while search.remaining():

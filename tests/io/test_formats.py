@@ -30,6 +30,7 @@ def finish(name, checkpoint):
     if name == "sis":
         return jaxabc.sis(KEY, WALK, num_particles=50, checkpoint=checkpoint).log_estimate
     options = {"num_samples": 40, "epsilon": 0.5, "checkpoint": checkpoint}
+    options |= {"quantile": 0.25} if name == "population" else {}
     return SAMPLERS[name](KEY, MODEL, OBSERVED, **options).mean("mu")
 
 
