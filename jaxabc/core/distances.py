@@ -48,7 +48,7 @@ class Distance(Struct):
             return value.reshape(())
         if self.name not in (*NAMES, "mahalanobis"):
             raise ValueError(f"The distance {self.name} is not saved with a result; pass it again.")
-        difference = simulated - observed
+        difference = _beyond_rounding(simulated, observed)
         if self.name == "relative":
             difference = difference / observed
         elif self.scale is not None and self.name == "mahalanobis":
@@ -74,6 +74,16 @@ class Distance(Struct):
     def fixed(self) -> "Distance":
         """This distance, no longer to be refitted."""
         return self.replace(learns=False)
+
+
+def _beyond_rounding(simulated: jax.Array, observed: jax.Array) -> jax.Array:
+    """The differences, with 0 for those that rounding alone makes; never for two whole numbers.
+
+    A compiled `x.sum() / 20` may differ in its last bit from the same sum made step by step, and a
+    variance from that of the same values in another order. They must still match at ε = 0.
+    """
+    slack = jnp.minimum(4 * jnp.finfo(observed.dtype).eps * jnp.abs(observed), 0.25)
+    return jnp.where(jnp.abs(simulated - observed) <= slack, 0, simulated - observed)
 
 
 def weighted(weights: Any, norm: str = "euclidean") -> Distance:

@@ -24,6 +24,11 @@ def test_named_and_weighted_distances_agree_with_scipy(size, a, b):
     assert distances.mahalanobis(covariance)(a, b) == pytest.approx(expected, rel=1e-4)
 
 
+@given(st.integers(-(2**24) + 1, 2**24 - 1))
+def test_whole_numbers_are_never_taken_for_rounding(number):
+    assert distances.Distance("euclidean")([number + 1], [number]) == 1
+
+
 @given(vectors, vectors)
 def test_distances_between_samples_agree_with_scipy(a, b):
     assert distances.wasserstein()(a, b) == pytest.approx(

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from scipy import stats
 
@@ -39,6 +40,18 @@ def test_an_infinite_tolerance_gives_the_prior():
     posterior = run("rejection", 0, NORMAL, [1.0], epsilon=np.inf)
     assert_moments(posterior, "mu", 0, 1)
     assert (posterior.num_simulations, posterior.log_evidence) == (1000, 0)
+
+
+def test_an_exact_match_survives_the_rounding_of_a_summary():
+    model = jaxabc.Model(
+        {"p": dist.Uniform(0, 1)},
+        lambda key, params: 1.0 * jax.random.bernoulli(key, params["p"], (20,)),
+        lambda x: [x.sum() / 20, 0.3 * x.sum() + 0.1, x.var()],
+    )
+    for count in range(21):  # Each count has probability 1/21.
+        observed = model.summarize(1.0 * (np.arange(20) < count))
+        posterior = run("rejection", count, model, observed, epsilon=0, max_simulations=1e5)
+        assert_evidence(posterior, -np.log(21))
 
 
 def test_a_short_budget_returns_what_was_accepted():
