@@ -143,19 +143,16 @@ class Mixture(Struct):
         count, size = self.centres.shape
         log_scales = log_determinant(self.factors)
         constant = log_determinant(self.frame.factor) + size / 2 * math.log(2 * math.pi)
-        inverses = jnp.moveaxis(invert_lower(self.factors), 0, -1) / 2**0.5  # Components last.
-        centres = self.centres.T
+        inverses = invert_lower(self.factors) / 2**0.5
+        shifts = times(inverses, self.centres)[..., None]
+        # One product takes a point, with a 1 appended, to each component's own standard scale.
+        maps = jnp.concatenate([inverses, -shifts], axis=2).transpose(1, 2, 0)
+        points = jnp.pad(self.frame.whiten(points), ((0, 0), (0, 1)), constant_values=1)
 
         def at(point: jax.Array) -> jax.Array:
-            gaps = point[:, None] - centres
-            if size <= 12:  # Written out, the triangular product is one fused pass.
-                rows = ([inverses[i, j] * gaps[j] for j in range(i + 1)] for i in range(size))
-                squares = [functools.reduce(jnp.add, row) ** 2 for row in rows]
-            else:
-                squares = [jnp.sum(jnp.sum(inverses * gaps, axis=1) ** 2, axis=0)]
+            squares = (jnp.matmul(point, rows, precision="highest") ** 2 for rows in maps)
             costs = functools.reduce(jnp.add, squares, log_scales)
             least = jnp.min(costs)
             return jnp.log(jnp.sum(jnp.exp(jnp.maximum(least - costs, _NEGLIGIBLE)))) - least
 
-        width = count * (4 if size <= 12 else size**2)
-        return map_in_blocks(at, self.frame.whiten(points), width) - constant - jnp.log(count)
+        return map_in_blocks(at, points, 4 * count) - constant - jnp.log(count)

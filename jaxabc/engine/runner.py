@@ -174,7 +174,7 @@ class Engine:
         result, done = work(np.int32(limit))
         done = int(np.asarray(done))
         elapsed = time.monotonic() - started - (self.workers.compile_seconds - compiling)
-        if done >= limit or elapsed > seconds:
+        if done >= limit or 32 * done > most or elapsed > seconds:
             most = min(32 * max(done, first), counts.LARGEST_STEP)
             self._paces[name] = (most, done / max(elapsed, 1e-6), min(quickest, elapsed))
         return result
