@@ -6,8 +6,8 @@ float rounding. A program that is too much work, or that has an operation with n
 `numpy_rules`, is left to the compiler.
 """
 
-import operator
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -41,17 +41,17 @@ def interpret(closed: Any) -> Flat:
     """
     try:
         with np.errstate(all="ignore"):
-            run = _Tape(closed)
+            tape = _Tape(closed)
     except (KeyError, NotImplementedError, TypeError, ValueError) as error:  # An unknown form.
         raise UnsuitableError(f"No rule for {error}.") from error
-    if run.work > _MOST_WORK:
+    if tape.work > _MOST_WORK:
         raise UnsuitableError("It is too much work.")
 
     takes, gives = closed.in_avals, closed.out_avals
 
     def function(*args: Any) -> list[Any]:
         with np.errstate(all="ignore"):
-            results = run(*map(_to_numpy, args, takes))
+            results = tape.run(*map(_to_numpy, args, takes))
         return list(map(_from_numpy, results, gives))
 
     return function
@@ -72,7 +72,8 @@ def _from_numpy(value: Any, aval: Any) -> Any:
 class _Step(NamedTuple):
     apply: Callable[..., Any]
     inputs: tuple[int, ...]
-    outputs: int | slice
+    outputs: list[int]
+    gives_many: bool
     work: float
 
 
@@ -83,28 +84,36 @@ class _Tape:
     """
 
     def __init__(self, closed: Any) -> None:
-        self.values: list[Any] = [None] * len(closed.in_avals)
+        self.arguments = range(len(closed.in_avals))
+        self.values: list[Any] = [None] * len(self.arguments)
         self.steps: list[_Step] = []
         self._seen: dict[Any, list[int]] = {}
-        self.results = self._add_call(closed, range(len(self.values)))
-        live, needed, self.work = set(self.results), [], 0.0
-        places = np.arange(len(self.values))
+        self.results = self._add_call(closed, self.arguments)
+        live, needed = set(self.results), []
         for step in reversed(self.steps):
-            if not live.isdisjoint(np.atleast_1d(places[step.outputs]).tolist()):
-                # Freeing a large array after its last use keeps the next ones in cache.
-                spent = set(step.inputs) - live if step.work > 2 * _CALL_WORK else ()
-                needed.append((step.apply, _reader(step.inputs), step.outputs, spent))
-                self.work += step.work
+            if not live.isdisjoint(step.outputs):
+                needed.append((step, set(step.inputs) - live))
                 live.update(step.inputs)
+        self.work = sum(step.work for step, _ in needed)
         self._needed = needed[::-1]
 
-    def __call__(self, *args: Any) -> list[Any]:
-        values = [*args, *self.values[len(args) :]]
-        for apply, read, outputs, spent in self._needed:
-            values[outputs] = apply(*read(values))
-            for i in spent:
-                values[i] = None
-        return [values[i] for i in self.results]
+    @functools.cached_property
+    def run(self) -> Flat:
+        """The steps as one Python function; a loop over them would cost as much as small ones."""
+
+        def names(places: Iterable[int]) -> str:
+            return "".join(f"v{i}, " for i in places)
+
+        scope = {f"v{i}": value for i, value in enumerate(self.values) if value is not None}
+        lines = [f"def run({names(self.arguments)}):"]
+        for number, (step, spent) in enumerate(self._needed):
+            scope[f"step{number}"] = step.apply
+            written = f"({names(step.outputs)})" if step.gives_many else f"v{step.outputs[0]}"
+            lines.append(f"{written} = step{number}({names(step.inputs)})")
+            if step.work > 2 * _CALL_WORK:  # Freeing a large array keeps the next ones in cache.
+                lines += [f"del v{i}" for i in spent if self.values[i] is None]
+        exec("\n ".join([*lines, f"return [{names(self.results)}]"]), scope)
+        return scope["run"]
 
     def _new(self, value: Any = None) -> int:
         self.values.append(value)
@@ -155,16 +164,8 @@ class _Tape:
 
     def _add_step(self, equation: Any, inputs: Any, apply: Any, work: float) -> list[int]:
         outputs = [self._new() for _ in equation.outvars]
-        many = slice(len(self.values) - len(outputs), len(self.values))
-        written = many if equation.primitive.multiple_results else outputs[0]
-        self.steps.append(_Step(apply, inputs, written, work))
+        self.steps.append(_Step(apply, inputs, outputs, equation.primitive.multiple_results, work))
         return outputs
-
-
-def _reader(places: tuple[int, ...]) -> Callable[[list[Any]], Sequence[Any]]:
-    if len(places) > 1:
-        return operator.itemgetter(*places)
-    return operator.itemgetter(slice(places[0], places[0] + 1) if places else slice(0))
 
 
 def _branch(branches: Sequence[Any], index: Any) -> Any:
@@ -173,7 +174,8 @@ def _branch(branches: Sequence[Any], index: Any) -> Any:
 
 def _cond(equation: Any) -> tuple[Flat, float]:
     branches = list(map(_Tape, equation.params["branches"]))
-    return lambda index, *args: _branch(branches, index)(*args), max(b.work for b in branches)
+    work = max(branch.work for branch in branches)
+    return lambda index, *args: _branch(branches, index).run(*args), work
 
 
 def _while(equation: Any) -> tuple[Flat, float]:
@@ -184,10 +186,10 @@ def _while(equation: Any) -> tuple[Flat, float]:
     def run(*args: Any) -> Sequence[Any]:
         carry: Sequence[Any] = args[second:]
         for _ in range(_MOST_TURNS):
-            (active,) = goes_on(*args[:first], *carry)
+            (active,) = goes_on.run(*args[:first], *carry)
             if not active.any():
                 return carry
-            new = body(*args[first:second], *carry)
+            new = body.run(*args[first:second], *carry)
             # Under vmap each lane has its own test, and one that has ended keeps its state.
             carry = [_where_leading(active, *pair) for pair in zip(new, carry, strict=True)]
         raise UnsuitableError("A loop is too long.")
@@ -214,7 +216,8 @@ def _scan(equation: Any) -> tuple[Flat, float]:
         carry: Sequence[Any] = args[fixed : fixed + carried]
         columns = [np.empty(*form) for form in stacked]
         for turn in turns:
-            results = body(*args[:fixed], *carry, *(x[turn, ...] for x in args[fixed + carried :]))
+            rows = (x[turn, ...] for x in args[fixed + carried :])
+            results = body.run(*args[:fixed], *carry, *rows)
             carry = results[:carried]
             for column, value in zip(columns, results[carried:], strict=True):
                 column[turn] = value

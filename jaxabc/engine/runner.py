@@ -31,6 +31,7 @@ State = TypeVar("State")
 Describe = Callable[[Any], tuple[float, str]]
 
 _STEP_SECONDS = 0.25
+_WAKING_SECONDS = 0.001
 
 
 def _tracing() -> bool:
@@ -178,6 +179,10 @@ class Engine:
             most = min(32 * max(done, first), counts.LARGEST_STEP)
             self._paces[name] = (most, done / max(elapsed, 1e-6), min(quickest, elapsed))
         return result
+
+    def least_share(self, name: Any) -> int:
+        """The units of the work `paced` under `name` that are worth waking another thread for."""
+        return int(self._paces[name][1] * _WAKING_SECONDS) if name in self._paces else 0
 
     def _time_left(self) -> float:
         """Compiling counts against max_seconds, but leaves at least half of it for the work."""

@@ -77,6 +77,7 @@ def advance(
 ) -> Search:
     """Run the search toward its `stop`, for as long as the engine likes one step to last."""
     workers, block, size = engine.workers, engine.batch_size, len(search.scores)
+    name = (draw, packing, size)
     xp: Any = jnp if engine.traced else np
 
     def on_devices(count: Any, threshold: Any) -> Search:
@@ -88,7 +89,8 @@ def advance(
         return engine.call(_merge, search, found, count)
 
     def on_threads(count: Any, threshold: Any) -> Search:
-        share = -(-int(count) // (workers.count * block)) * block
+        share = max(-(-int(count) // workers.count), engine.least_share(name))
+        share += -share % block
         offsets = np.minimum(np.arange(workers.count + 1) * share, count).astype(np.int32)
         parts = [(a, b - a, threshold) for a, b in itertools.pairwise(offsets)]
         task = Gather(draw, packing, block)
@@ -106,7 +108,7 @@ def advance(
 
     if engine.knows_values and not search.remaining():
         return search
-    return engine.paced((draw, packing, size), workers.count * block, work)
+    return engine.paced(name, workers.count * block, work)
 
 
 def _merge_here(search: Search, pieces: list[Found], count: int) -> Search:
