@@ -5,6 +5,7 @@ import functools
 import json
 import os
 import platform
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -21,10 +22,16 @@ ROOT = Path(__file__).resolve().parents[1]
 
 
 class Timing(NamedTuple):
-    """Simulations a second once compiled, and the seconds that compiling took."""
+    """Simulations a second once compiled, the seconds that compiling took, and C's rate."""
 
     rate: float
     compile_seconds: float
+    in_c: float | None
+
+    @property
+    def lead(self) -> float | None:
+        """How many times faster than C it is."""
+        return self.in_c and self.rate / self.in_c
 
 
 @functools.cache
@@ -48,7 +55,7 @@ def run_yardstick(mode: str, model: str, count: float, seed: int = 1) -> str:
     return subprocess.run(command, check=True, capture_output=True, text=True).stdout
 
 
-def yardstick_rate(model: str, seconds: float = 1.0) -> float:
+def yardstick_rate(model: str, seconds: float) -> float:
     """Simulations a second of the C yardstick on one core, over about `seconds`."""
     rough = float(run_yardstick("time", model, 1000).split()[0])
     return float(run_yardstick("time", model, max(1000, rough * seconds)).split()[0])
@@ -77,17 +84,19 @@ def compilations() -> Iterator[list[float]]:
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def measure(run: Callable[[jax.Array], Any], count: float, *, repeats: int = 2) -> Timing:
-    """Time `run(key)`, which makes `count` simulations.
+def measure(run: Callable[[jax.Array], Any], count: float, *, beside: str | None = None) -> Timing:
+    """Time `run(key)`, which makes `count` simulations, and the yardstick's model `beside` it.
 
-    The rate is the mean of `repeats` calls with new keys. The compile time is what the call before
-    them took beyond that mean, so it includes tracing.
+    The rates are those of four seconds of turns, with new keys, so that a machine's drift falls on
+    both. The compile time is what the first call took beyond their mean, so it includes tracing.
     """
-    first, *later = (
-        timed(functools.partial(run, jax.random.key(seed)))[0] for seed in range(repeats + 1)
-    )
-    mean = sum(later) / repeats
-    return Timing(count / mean, max(first - mean, 0.0))
+    first, later, in_c = timed(functools.partial(run, jax.random.key(0)))[0], [], []
+    while len(later) < 2 or sum(later) < 4:
+        later.append(timed(functools.partial(run, jax.random.key(1 + len(later))))[0])
+        if beside:
+            in_c.append(yardstick_rate(beside, later[-1]))
+    mean = statistics.fmean(later)
+    return Timing(count / mean, max(first - mean, 0.0), statistics.fmean(in_c) if beside else None)
 
 
 def in_subprocess(

@@ -73,22 +73,21 @@ def msprime_rate(num_individuals=445, num_loci=8, seconds=1.5):
     return count / (time.perf_counter() - start)
 
 
-def jaxabc_timing(model, count):
+def jaxabc_timing(model, count, beside=None):
     def run(key):
         observed = list(jaxabc.models.MICROSATELLITES.values())
         options = {"distance": "relative", "num_samples": 100, "progress": False}
         return jaxabc.rejection(key, model, observed, max_simulations=count, **options)
 
-    return common.measure(run, count)
+    return common.measure(run, count, beside=beside)
 
 
 def demographies():
     rows = []
     for name, program in YARDSTICK_MODELS.items():
-        ours = jaxabc_timing(jaxabc.models.microsatellites(name), 20_000)
-        in_c = common.yardstick_rate(program)
+        ours = jaxabc_timing(jaxabc.models.microsatellites(name), 50_000, program)
         peer = msprime_rate() if name == "ancestral_growth" else None
-        rows.append([name, ours.rate, in_c, ours.rate / in_c, peer, ours.compile_seconds])
+        rows.append([name, ours.rate, ours.in_c, ours.lead, peer, ours.compile_seconds])
     header = ["Demography", "jaxabc", "C", "jaxabc / C", "msprime", "Compile (s)"]
     common.print_table(header, rows, title="Microsatellites, 445 × 8: simulations a second")
 
@@ -99,7 +98,7 @@ def growth():
         model = jaxabc.models.microsatellites(
             num_individuals=individuals, num_loci=loci, linked=linked
         )
-        ours = jaxabc_timing(model, 2000)
+        ours = jaxabc_timing(model, 5000)
         peer = msprime_rate(individuals, loci) if linked else None
         label = f"{individuals} × {loci}" + ("" if linked else ", unlinked")
         rows.append([label, ours.rate, peer, ours.compile_seconds])

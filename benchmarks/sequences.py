@@ -51,13 +51,13 @@ def msprime_rate(*sizes, seconds=1.0):
     return count / (time.perf_counter() - start)
 
 
-def jaxabc_timing(model, count):
+def jaxabc_timing(model, count, beside):
     def run(key):
         observed = np.full(len(model.summary_names), 26.0)
         options = {"distance": "chebyshev", "num_samples": 100, "progress": False}
         return jaxabc.rejection(key, model, observed, max_simulations=count, **options)
 
-    return common.measure(run, count)
+    return common.measure(run, count, beside=beside)
 
 
 def main():
@@ -70,11 +70,11 @@ def main():
     ]
     rows = []
     for name, sizes, summaries, count in cases:
-        ours = jaxabc_timing(jaxabc.models.sequences(*sizes, summaries), count)
-        in_c = None if rows else common.yardstick_rate("mtdna")
+        model = jaxabc.models.sequences(*sizes, summaries)
+        ours = jaxabc_timing(model, count, None if rows else "mtdna")
         peer = msprime_rate(*sizes) if len(summaries) == 2 else None
-        ratios = [other and ours.rate / other for other in (in_c, peer)]
-        rows.append([name, ours.rate, in_c, peer, *ratios, ours.compile_seconds])
+        ratios = ours.lead, peer and ours.rate / peer
+        rows.append([name, ours.rate, ours.in_c, peer, *ratios, ours.compile_seconds])
     header = ["Sample", "jaxabc", "C", "msprime", "× C", "× msprime", "Compiling, s"]
     common.print_table(header, rows, title="Sequences: simulations a second")
 

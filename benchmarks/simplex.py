@@ -24,27 +24,25 @@ def numpy_summaries(rng: np.random.Generator, count: int) -> np.ndarray:
     return np.stack([rows.mean(2), rows.var(2), (rows == 0).mean(2), (rows > 1 - 1e-12).mean(2)])
 
 
-def timing(num_parts: int, num_observations: int, count: int) -> common.Timing:
+def timing(num_parts: int, num_observations: int, count: int, beside=None) -> common.Timing:
     model = models.simplex(num_parts, num_observations)
     observed = np.zeros(len(model.summary_names))
     options = {"max_simulations": count, "distance": "euclidean", "progress": False}
-    return common.measure(lambda key: jaxabc.rejection(key, model, observed, **options), count)
+    return common.measure(
+        lambda key: jaxabc.rejection(key, model, observed, **options), count, beside=beside
+    )
 
 
 def main() -> None:
     common.print_hardware()
-    yardstick, rng = common.yardstick_rate("simplex"), np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     numpy = 20_000 / common.timed(lambda: [numpy_summaries(rng, 100) for _ in range(200)])[0]
-    ours, longer, wider = timing(3, 200, 500_000), timing(3, 2000, 30_000), timing(6, 200, 50_000)
+    ours = timing(3, 200, 500_000, "simplex")
+    longer, wider = timing(3, 2000, 50_000), timing(6, 200, 100_000)
     rows = [
-        ["C yardstick, 1 core", yardstick, 1, None],
-        ["NumPy, 1 core", numpy, numpy / yardstick, None],
-        [
-            f"jaxabc, {jax.default_backend()}",
-            ours.rate,
-            ours.rate / yardstick,
-            ours.compile_seconds,
-        ],
+        ["C yardstick, 1 core", ours.in_c, 1, None],
+        ["NumPy, 1 core", numpy, numpy / ours.in_c, None],
+        ["jaxabc", ours.rate, ours.lead, ours.compile_seconds],
         ["jaxabc, 2,000 rows", longer.rate, None, longer.compile_seconds],
         ["jaxabc, 6 parts", wider.rate, None, wider.compile_seconds],
     ]

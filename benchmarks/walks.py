@@ -15,8 +15,7 @@ from jaxabc import models
 
 
 def walk_rows() -> list[list[object]]:
-    in_c = common.yardstick_rate("lattice")
-    rows: list[list[object]] = [["C yardstick, 1 core", in_c, 1.0, None]]
+    rows: list[list[object]] = []
     for label, drift, count in (
         ("unweighted", 0, 1_000_000),
         ("drift 0.01, weighted", 0.01, 300_000),
@@ -28,13 +27,14 @@ def walk_rows() -> list[list[object]]:
             resample="never",
             progress=False,
         )
-        timing = common.measure(run, count)
-        rows.append([f"sis, {label}", timing.rate, timing.rate / in_c, timing.compile_seconds])
+        timing = common.measure(run, count, beside="lattice")
+        rows.append([label, timing.rate, timing.in_c, timing.lead, timing.compile_seconds])
     return rows
 
 
 def main() -> None:
-    common.print_table(["", "walks/s", "× C", "compile, s"], walk_rows(), title="Walks to the edge")
+    header = ["Walks", "jaxabc", "C", "× C", "Compile (s)"]
+    common.print_table(header, walk_rows(), title="Walks to the edge")
     process = models.allele_genealogies(models.observations.BEARS, 6.0)
 
     def bears(key: jax.Array) -> jaxabc.SISResult:

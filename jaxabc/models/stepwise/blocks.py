@@ -6,6 +6,7 @@ of lanes are laid end to end, and one loop walks them all. On a GPU each lane is
 and all run at once. The results are the same.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -102,11 +103,17 @@ def tally(indices: Array, size: int) -> Array:
     """How often each number below `size` is in a vector of unsigned `indices`."""
 
     def by_loop(indices: Array) -> Array:
-        def add(position: Array, counts: Array) -> Array:
-            index = read(indices, position)
-            return write(counts, index, read(counts, index) + 1)
+        # Neighbours are often equal, and adding twice to one count must wait: take distant ones.
+        streams = math.gcd(len(indices), 8)
+        length = len(indices) // streams
 
-        return for_each(0, len(indices), add, jnp.zeros(size, jnp.int32), unroll=4)
+        def add(position: Array, counts: Array) -> Array:
+            for start in range(0, len(indices), length):
+                index = read(indices, start + position)
+                counts = write(counts, index, read(counts, index) + 1)
+            return counts
+
+        return for_each(0, length, add, jnp.zeros(size, jnp.int32))
 
     def by_scatter(indices: Array) -> Array:
         return jnp.zeros(size, jnp.int32).at[indices].add(1, mode="promise_in_bounds")

@@ -22,7 +22,7 @@ MAX_LOCI = 8
 MAX_MUTATIONS = 1e7
 """The most mutations expected from root to leaf: 16 bits hold 10 sd of their net change."""
 
-_CHUNK = 64
+_CHUNK = 128
 _FIRST_STREAM = 16  # Lower ones are the genealogy's.
 _BIAS = 8  # Added to a quick change, to make it a hexadecimal digit other than 0.
 
@@ -124,8 +124,10 @@ def _add_full_draws(
     def draw(flat: Array, listed: Array) -> Array:
         rows, nodes = jnp.divmod(flat, num_leaves)
         halves, trees = jnp.divmod(rows, num_trees)
-        first, second = _words(take(keys, trees), halves * num_leaves + nodes, loci >> 1)
-        changes = skellam.changes(jnp.where(loci & 1, second, first), take(means.ravel(), flat))
+        own = lax.optimization_barrier((take(keys, trees), halves * num_leaves + nodes))
+        first, second = _words(*own, loci >> 1)
+        words = lax.optimization_barrier(jnp.where(loci & 1, second, first))
+        changes = skellam.changes(words, take(means.ravel(), flat))
         return jnp.where(listed, changes, 0) << (16 * (loci & 1)).astype(jnp.int32)
 
     def chunk(number: Array, steps: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxabc.models.stepwise.blocks import apart, read, repeat_while, tally, write
+from jaxabc.models.stepwise.blocks import apart, for_each, read, repeat_while, tally, write
 
 MAX_SPREAD = 2**16
 """Repeat numbers at one locus must differ by less than this."""
@@ -75,16 +75,28 @@ def count_haplotypes(repeats: Array) -> Array:
     homes = apart(lambda rows: starts + (_hash(rows, num_loci, 0) & (num_slots - 1)), rows).ravel()
     marks = apart(lambda rows: jnp.maximum(_hash(rows, num_loci, 1), 1), rows).ravel()
 
+    def insert(table: Array, slot: Array, mark: Array) -> tuple[Array, Array]:
+        table = write(table, slot, jnp.where(read(table, slot) == 0, mark, read(table, slot)))
+        return table, read(table, slot) == mark
+
+    # Nine in ten find their home free or their own. These steps need not wait for each other.
+    def try_home(individual: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        table, waiting, count = state
+        table, found = insert(table, read(homes, individual), read(marks, individual))
+        return table, write(waiting, count, individual), count + ~found
+
+    empty = (jnp.zeros(shape, jnp.uint32) for shape in (num_samples * num_slots, total, ()))
+    table, waiting, count = for_each(0, total, try_home, tuple(empty))
+
     # One probe a step. XOR with the number of misses keeps within the sample's own table.
     def probe(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        individual, misses, table = state
-        slot, mark = read(homes, individual) ^ misses, read(marks, individual)
-        table = write(table, slot, jnp.where(read(table, slot) == 0, mark, read(table, slot)))
-        found = read(table, slot) == mark
-        return individual + found, jnp.where(found, 0, misses + 1), table
+        done, misses, table = state
+        individual = read(waiting, done)
+        table, found = insert(table, read(homes, individual) ^ misses, read(marks, individual))
+        return done + found, jnp.where(found, 0, misses + 1), table
 
-    start = (*jnp.zeros(2, jnp.uint32), jnp.zeros(num_samples * num_slots, jnp.uint32))
-    table = repeat_while(lambda state: state[0] < total, probe, start, stride=total // 8 + 1)[2]
+    start = (*jnp.zeros(2, jnp.uint32), table)
+    table = repeat_while(lambda state: state[0] < count, probe, start, stride=total // 32 + 1)[2]
     return (table != 0).astype(float).reshape(num_samples, num_slots).sum(axis=1)
 
 
