@@ -5,7 +5,6 @@
 Every row draws from the prior and computes all the summaries; jaxabc's also runs `rejection`.
 """
 
-import jax
 import numpy as np
 
 import jaxabc

@@ -14,6 +14,9 @@ from jax import Array, lax
 
 from jaxabc.core.pytrees import take
 
+MOST_COMPARED_ROWS = 96
+"""Up to this, a vectorised pass over all the rows of a table is quicker than looking some up."""
+
 _SMALLEST_GROUP = 256
 _MOST_GROUPS = 16
 # A larger batch is one for a GPU, where small groups would be a long chain of tiny kernels.

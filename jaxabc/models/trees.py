@@ -9,13 +9,21 @@ order, and while k lineages remain the next merger comes at rate k (k − 1) / 2
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxabc.core import random
 from jaxabc.core.checks import check_count
 from jaxabc.core.pytrees import Struct
 from jaxabc.core.threefry import key_words
-from jaxabc.models._lanes import fold_rows, pooled, running_sum
+from jaxabc.models._lanes import (
+    MOST_COMPARED_ROWS,
+    add_at,
+    fold_rows,
+    look_up,
+    pooled,
+    running_sum,
+    stored,
+)
 
 __all__ = ["Branches", "Tree", "coalescent"]
 
@@ -112,13 +120,23 @@ def shuffled(keys: Array, size: int, stream: int) -> Array:
     number = jnp.arange(size, dtype=jnp.int32)[:, None]
     offsets = random.to_index(random.words(keys, number, stream=stream), number + 1)
 
-    def swap(places: Array, row: Array, offset: Array) -> Array:
+    def swap_places(places: Array, row: Array, offset: Array) -> Array:
         """One step of Fisher and Yates's shuffle, applied to every element's place."""
         return jnp.where(
             (places == row) | (places == row - offset), places ^ row ^ (row - offset), places
         )
 
-    return fold_rows(swap, jnp.broadcast_to(number, offsets.shape), offsets)
+    def swap_entries(done: Array, table: Array) -> Array:
+        """The same steps from the last, each reading and writing only its two entries."""
+        row = size - 1 - done
+        here, other = jnp.full(len(keys), row), row - offsets[row]
+        gap = stored(look_up(table, other) + size - look_up(table, here)) - size
+        return add_at(add_at(table, here, gap), other, -gap)
+
+    table = jnp.broadcast_to(number, offsets.shape)
+    if size <= MOST_COMPARED_ROWS:
+        return fold_rows(swap_places, table, offsets)
+    return lax.fori_loop(0, size, swap_entries, table.ravel()).reshape(table.shape)
 
 
 @pooled

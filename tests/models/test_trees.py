@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 from jaxabc.models import coalescent
+from jaxabc.models.trees import shuffled
 
 LEVEL = 1e-4
 
@@ -25,6 +26,15 @@ def test_height_length_and_balance_agree_with_theory(size):
     assert (np.sort(tree.labels) == np.arange(size)).all()
     if size > 2:
         assert stats.chisquare(np.bincount(tree.splits[:, 0])[1:]).pvalue > LEVEL
+
+
+def test_a_long_shuffle_is_the_short_one_done_another_way(monkeypatch):
+    def shuffle():
+        return jax.jit(lambda keys: shuffled(keys, 150, 1))(jax.random.split(jax.random.key(0), 5))
+
+    looked_up = shuffle()
+    monkeypatch.setattr("jaxabc.models.trees.MOST_COMPARED_ROWS", 150)
+    np.testing.assert_array_equal(looked_up, shuffle())
 
 
 def test_every_ranked_and_labelled_tree_is_equally_likely():

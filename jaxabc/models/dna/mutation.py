@@ -17,7 +17,15 @@ from jaxabc.core import random
 from jaxabc.core.checks import check_count
 from jaxabc.core.pytrees import Struct
 from jaxabc.core.threefry import key_words
-from jaxabc.models._lanes import fold_rows, in_groups, pooled, running_sum, stored
+from jaxabc.models._lanes import (
+    MOST_COMPARED_ROWS,
+    fold_rows,
+    in_groups,
+    look_up,
+    pooled,
+    running_sum,
+    stored,
+)
 from jaxabc.models.dna.alignments import Alignment
 from jaxabc.models.dna.painting import Canvas, Event, Painter, base_bounds, draw_base, pick
 from jaxabc.models.dna.substitution import Jumps, Substitution
@@ -98,7 +106,13 @@ class _Process(Struct):
 
 
 def find_epoch(ends: Array, place: Array) -> Array:
-    """The first row of `ends` that is not below `place`; the last, if all are."""
+    """The first row of `ends` that is above `place`; the last, if none is."""
+    if len(ends) > MOST_COMPARED_ROWS:
+        row = jnp.zeros(place.shape, jnp.int32)
+        for bit in reversed(range((len(ends) - 1).bit_length())):
+            trial = jnp.minimum(row + 2**bit, len(ends) - 1)
+            row = stored(jnp.where(look_up(ends, trial - 1) > place, row, trial))
+        return row
     later = fold_rows(
         lambda count, _, end: count + (end > place),
         jnp.zeros(place.shape, jnp.int32),

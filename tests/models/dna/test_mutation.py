@@ -7,6 +7,7 @@ import pytest
 from scipy import linalg, stats
 
 from jaxabc import models
+from jaxabc.models.dna.mutation import find_epoch
 from tests.models.dna.reference import (
     LEVEL,
     f84_generator,
@@ -97,3 +98,12 @@ def test_a_base_that_never_occurs_and_one_lane_alone():
     alignment = models.mutate(key, models.coalescent(key, 10), 1.0, substitution, 200)
     assert set(np.unique(alignment.bases)) == {0, 1}
     assert alignment.variable_sites == plain_summaries(np.asarray(alignment.bases))[0] > 100
+
+
+@pytest.mark.parametrize("rows", [1, 62, 128, 129, 300])
+def test_an_epoch_is_found_in_a_short_table_and_in_a_long_one(rows):
+    rng = np.random.default_rng(rows)
+    ends = rng.integers(0, 3, (rows, 500)).cumsum(0).astype(np.float32)
+    place = (rng.integers(0, 2 * ends[-1] + 4) / 2).astype(np.float32)
+    expected = np.minimum((ends <= place).sum(0), rows - 1)
+    np.testing.assert_array_equal(jax.jit(find_epoch)(ends, place), expected)
