@@ -11,7 +11,7 @@ import numpy as np
 from jaxabc.analysis.conditional import Conditional, Family
 from jaxabc.analysis.coordinates import Coordinates
 from jaxabc.analysis.networks import generator, num_held_out
-from jaxabc.analysis.regression import Design, outside_range
+from jaxabc.analysis.regression import Design, outside_range, warn_outside
 from jaxabc.analysis.transport import Transport
 from jaxabc.core.checks import check_choice, suggest
 from jaxabc.core.kernels import KERNELS, log_kernel
@@ -222,12 +222,7 @@ def _keep_in_support(
 
 def _warn_of(names: Any, outside: Any, remote: Any, crowded: Any, lost: Any) -> None:
     if outside.any() or remote:
-        listed = ", ".join(repr(names[i]) for i in np.flatnonzero(outside)[:5])
-        warn(
-            f"The observation lies outside the accepted summaries ({listed or 'taken together'}), "
-            "so the adjustment extrapolates. The model may not fit: see "
-            "jaxabc.checks.goodness_of_fit."
-        )
+        warn_outside(names, outside, "accepted")
     if crowded:
         warn("There are too few draws for so many summaries, so a ridge penalty was added.")
     if lost > 0.05:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxabc.core.checks import suggest
-from jaxabc.core.display import Report
+from jaxabc.core.display import Report, Reported
 from jaxabc.core.posterior import Posterior
 
 BOUND = "log_evidence_bound"
@@ -19,7 +19,7 @@ _JEFFREYS = ((100, "decisive"), (30, "very strong"), (10, "strong"), (3, "substa
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Reported):
     """Models side by side. Every attribute is a dict by model name.
 
     Attributes:
@@ -84,17 +84,8 @@ class Comparison:
         for name in sorted(self.probabilities, key=lambda name: -self.probabilities[name]):
             verdict = "" if name == self.best else self.verdict(self.best, name)
             if name in self.bounds:
-                rows.append(
-                    [
-                        str(name),
-                        f"0 (< {self.bounds[name]:.2g})",
-                        "",
-                        "none accepted",
-                        "",
-                        "",
-                        verdict,
-                    ]
-                )
+                bound = f"0 (< {self.bounds[name]:.2g})"
+                rows.append([str(name), bound, "", "none accepted", "", "", verdict])
                 continue
             probability = (self.probabilities[name], f"{self.probability_ses[name]:.2g}")
             evidence = (f"{self.log_evidences[name]:.3f}", f"{self.log_evidence_ses[name]:.3f}")
@@ -105,12 +96,6 @@ class Comparison:
         title = "Model comparison" + ("" if math.isnan(epsilon) else f" at epsilon {epsilon:.4g}")
         header = ["", "probability", "±", "log evidence", "±", "best : this", ""]
         return Report(title, header, rows)
-
-    def __repr__(self) -> str:
-        return self._report().text()
-
-    def _repr_html_(self) -> str:
-        return self._report().html()
 
 
 def _in_words(log_factor: float) -> str:
@@ -175,6 +160,18 @@ def prior_probabilities(named: Any, prior: Mapping[str, float] | None, kind: typ
     if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any()):
         raise ValueError("The prior weights must be finite, not negative, and not all zero.")
     return weights / weights.sum()
+
+
+def shared_summaries(named: Mapping[str, Any]) -> tuple[str, ...]:
+    """The summaries of models or tables. Their names must be the same, or have none in common."""
+    (first, names), *others = [(name, item.summary_names) for name, item in named.items()]
+    for other, own in others:
+        if len(own) != len(names) or (own != names and set(own) & set(names)):
+            raise ValueError(
+                f"The models must have the same summaries in the same order, but {first!r} has "
+                f"{list(names[:8])} and {other!r} has {list(own[:8])}. See jaxabc.join_summaries."
+            )
+    return names
 
 
 def _log_bound(posterior: Posterior) -> float:

@@ -174,14 +174,14 @@ class Conditional(Struct):
     def linear(
         self, summaries: np.ndarray, targets: np.ndarray, weights: np.ndarray
     ) -> tuple["Conditional", float]:
-        """A new linear fit, with a network that adds nothing; and minus its mean log density on
-        the held-out rows, up to a constant."""
-        scaler, held = Scaler.fit(summaries), num_held_out(len(weights))
-        trend = Trend.fit(inputs := scaler(summaries), targets, weights)
-        squares = np.sum(trend.residuals(inputs[:held], targets[:held]) ** 2, axis=1)
+        """Its linear fit, with a network that adds nothing; and minus its mean log density on the
+        held-out rows, up to a constant."""
+        held = num_held_out(len(weights))
+        residuals = self.trend.residuals(self.scaler(summaries[:held]), targets[:held])
+        squares = np.sum(residuals**2, axis=1)
         layers = [*self.layers[:-1], jax.tree.map(np.zeros_like, self.layers[-1])]
-        loss = np.average(squares / 2, weights=weights[:held]) - trend.log_jacobian
-        return Conditional(scaler, trend, layers, self.family), float(loss)
+        loss = np.average(squares / 2, weights=weights[:held]) - self.trend.log_jacobian
+        return self.replace(layers=layers), float(loss)
 
     def mixture(self, inputs: Any) -> Components:
         """The distribution of the trend's residuals at each row of scaled inputs."""

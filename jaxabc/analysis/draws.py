@@ -14,6 +14,7 @@ from jaxabc.core.model import Model
 from jaxabc.core.pytrees import float_dtype, take
 from jaxabc.core.space import Space
 from jaxabc.core.status import GUIDE, SamplingError
+from jaxabc.core.threefry import as_key
 from jaxabc.engine.simulation import Rows, Simulations, sample_prior
 
 
@@ -98,22 +99,18 @@ class Source:
         return Rows(take(params, slice(0)), records, summaries)
 
 
-def _typed(words: Any) -> Any:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
-
-
 @functools.partial(jax.jit, static_argnums=0)
 def _from_prior(space: Space, words: Any) -> jax.Array:
     def one(key: Any) -> jax.Array:
         # The prior's own key is derived from this one, so encoding takes the words reversed.
-        return space.encode(_typed(key[::-1]), sample_prior(space.model, _typed(key)))
+        return space.encode(as_key(key[::-1]), sample_prior(space.model, as_key(key)))
 
     return jax.vmap(one)(words)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _encode(space: Space, words: Any, params: Any) -> jax.Array:
-    return jax.vmap(space.encode)(_typed(words), params)
+    return jax.vmap(space.encode)(as_key(words), params)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -9,15 +9,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxabc.analysis.comparison import BOUND, Comparison, compare, prior_probabilities
+from jaxabc.analysis.comparison import (
+    BOUND,
+    Comparison,
+    compare,
+    prior_probabilities,
+    shared_summaries,
+)
 from jaxabc.core import counts
-from jaxabc.core.checks import check_choice, check_count, check_positive
+from jaxabc.core.checks import check_choice, check_count, check_seconds
 from jaxabc.core.distances import Distance, resolve_distance
 from jaxabc.core.kernels import log_kernel
 from jaxabc.core.keys import check_key, stage_key
 from jaxabc.core.model import Model, check_model
-from jaxabc.core.posterior import Info, Posterior
-from jaxabc.core.pytrees import float_dtype, take
+from jaxabc.core.posterior import Info, Posterior, keep_draws
+from jaxabc.core.pytrees import float_dtype
 from jaxabc.core.status import JaxabcWarning, SamplingError, Status, warn
 from jaxabc.core.summaries import check_observed
 from jaxabc.engine.simulation import Simulations
@@ -67,7 +73,7 @@ def choose_model(
     check_key(key)
     check_choice("method", method, METHODS)
     prior_probabilities(models, prior, Model)
-    names = _shared_summaries(models, key)
+    names = shared_summaries({name: check_model(model, key) for name, model in models.items()})
     observed = check_observed(observed, names)
     distance = resolve_distance(distance, observed, names, has_epsilon=epsilon is not None)
     size = check_count("num_samples", num_samples)
@@ -97,17 +103,6 @@ def choose_model(
     return comparison
 
 
-def _shared_summaries(models: Mapping[str, Model], key: Any) -> tuple[str, ...]:
-    (first, names), *others = [(n, check_model(m, key).summary_names) for n, m in models.items()]
-    for other, own in others:
-        if len(own) != len(names) or (own != names and set(own) == set(names)):
-            raise ValueError(
-                f"The models must have the same summaries in the same order, but {first!r} has "
-                f"{list(names[:8])} and {other!r} has {list(own[:8])}. See jaxabc.join_summaries."
-            )
-    return names
-
-
 @contextlib.contextmanager
 def _without_early_stops() -> Iterator[None]:
     """A model that stops short of the tolerance is no fault here: it just fits badly."""
@@ -126,11 +121,7 @@ def _separately(
     options: dict[str, Any],
 ) -> dict[str, Posterior]:
     """Without a tolerance, a quarter of the budget finds the one that the best model can reach."""
-    deadline = (
-        None
-        if max_seconds is None
-        else time.monotonic() + check_positive("max_seconds", max_seconds)
-    )
+    deadline = time.monotonic() + check_seconds(max_seconds)
     share, made = budget // len(models), dict.fromkeys(models, 0)
     if distance.learns:
         pilot = min(_PILOT, max(share // 10, 1))
@@ -139,7 +130,7 @@ def _separately(
     runs: dict[str, Posterior] = {}
 
     def run(stage: int, name: str, simulations: int, turns_left: float, **more: Any) -> None:
-        seconds = deadline and max((deadline - time.monotonic()) / turns_left, 0.01)
+        seconds = max_seconds and max((deadline - time.monotonic()) / turns_left, 0.01)
         limits: dict[str, Any] = {
             "max_simulations": simulations,
             "max_seconds": seconds,
@@ -227,17 +218,12 @@ def _reweighted(posterior: Posterior, log_factors: np.ndarray) -> Posterior:
     old = np.asarray(posterior.weights, float)
     new = old * np.exp(np.nan_to_num(log_factors, nan=-np.inf))
     kept, total = new > 0, new.sum()
-    rows = (posterior.samples, posterior.summaries, posterior.distances)
-    samples, summaries, distances = take(jax.tree.map(np.asarray, rows), kept)
     ess = total**2 / np.sum(new**2) if total else 0.0
     added = max(1 / ess - np.sum(old**2), 0) if total else np.inf
     bound = float(posterior.log_evidence) + np.log(min(3 / float(posterior.ess), 1))
     with np.errstate(divide="ignore"):
         log_evidence = float(posterior.log_evidence) + np.log(total)
-    return posterior.replace(
-        samples=samples,
-        summaries=summaries,
-        distances=distances,
+    return keep_draws(posterior, kept).replace(
         log_weights=np.log(new[kept]).astype(float_dtype()),
         ess=scalar(ess),
         log_evidence=scalar(log_evidence),

@@ -1,5 +1,6 @@
 """Weighted linear and ridge regression that constant, repeated and tiny columns cannot upset."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -7,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.core.pytrees import Struct
+from jaxabc.core.scaling import rounding
+from jaxabc.core.status import warn
 from jaxabc.core.weights import weighted_mean, weighted_std
 
 # Ridge penalties to choose among, for columns of variance 1. The last leaves only the intercept.
@@ -103,5 +106,14 @@ def outside_range(summaries: Any, observed: Any, usable: Any) -> Any:
     xp: Any = np if isinstance(summaries, np.ndarray) else jnp
     low = xp.where(usable[:, None], summaries, np.inf).min(axis=0)
     high = xp.where(usable[:, None], summaries, -np.inf).max(axis=0)
-    rounding = 4 * np.finfo(summaries.dtype).eps * xp.abs(observed) + 1e-4 * (high - low)
-    return (observed < low - rounding) | (observed > high + rounding)
+    slack = rounding(observed) + 1e-4 * (high - low)
+    return (observed < low - slack) | (observed > high + slack)
+
+
+def warn_outside(names: Sequence[str], outside: Any, kind: str) -> None:
+    """Warn that a result extrapolates, naming the summaries that `outside_range` marked."""
+    listed = ", ".join(repr(names[i]) for i in np.flatnonzero(outside)[:5])
+    warn(
+        f"The observation lies outside the {kind} summaries ({listed or 'taken together'}), so "
+        "the result is an extrapolation. The model may not fit: see jaxabc.checks.goodness_of_fit."
+    )

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxabc.analysis.comparison import Comparison, compare, prior_probabilities
+from jaxabc.analysis.comparison import Comparison, compare, prior_probabilities, shared_summaries
 from jaxabc.core import table_rejection
 from jaxabc.core.checks import check_count, check_epsilon
 from jaxabc.core.distances import resolve_distance
 from jaxabc.core.nearest import Nearest
-from jaxabc.core.posterior import Posterior
+from jaxabc.core.posterior import Posterior, keep_draws
 from jaxabc.core.pytrees import take
 from jaxabc.core.status import SamplingError, Status, warn
 from jaxabc.core.table import Table, check_observations
@@ -42,7 +42,7 @@ def compare_tables(
         epsilon, distance, kernel, key: As for `Table.reject`.
     """
     prior_probabilities(tables, prior, Table)
-    names = _shared_summaries(tables)
+    names = shared_summaries(tables)
     matrix, batched = check_observations(observed, names)
     if batched:
         raise ValueError("compare_tables takes one observation; see checks.confusion for many.")
@@ -74,24 +74,9 @@ def compare_tables(
     return compare(runs, prior=prior)
 
 
-def _shared_summaries(tables: Mapping[str, Table]) -> tuple[str, ...]:
-    (first, names), *others = [(name, table.summary_names) for name, table in tables.items()]
-    for other, own in others:
-        if len(own) != len(names) or (own != names and set(own) & set(names)):
-            raise ValueError(
-                f"The tables must have the same summaries in the same order, but {first!r} has "
-                f"{list(names[:8])} and {other!r} has {list(own[:8])}."
-            )
-    return names
-
-
 def _finished(name: str, batch: Posterior, kept: Nearest) -> Posterior:
     """A model with few draws, or none, has not failed: it fits badly."""
     if kept.num_invalid:
         warn(f"{kept.num_invalid:,} rows of {name!r} were invalid, and count as rejected.")
-    posterior = take(batch, 0)
-    rows = {
-        field: take(getattr(posterior, field), slice(kept.held))
-        for field in ("samples", "log_weights", "summaries", "distances")
-    }
-    return jax.device_put(posterior.replace(**rows, status_code=np.int32(Status.SUCCESS)))
+    posterior = keep_draws(take(batch, 0), slice(kept.held))
+    return jax.device_put(posterior.replace(status_code=np.int32(Status.SUCCESS)))

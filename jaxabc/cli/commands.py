@@ -19,9 +19,9 @@ from jaxabc.core.posterior import Posterior
 from jaxabc.core.status import Status
 from jaxabc.core.summaries import check_observed, element_names
 from jaxabc.core.table import Table
+from jaxabc.core.words import listing
 from jaxabc.engine.sweeps import check_made_by
 from jaxabc.io import archive
-from jaxabc.io.readers.dataset import listing
 
 INTERRUPTED = 130
 _BUDGETS = ("max_simulations", "max_seconds")

@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 
 from jaxabc.core import display
-from jaxabc.core.columns import columns, draw_weights
+from jaxabc.core.columns import draw_table, draw_weights
 from jaxabc.core.model import Model
 from jaxabc.core.posterior import Posterior
 from jaxabc.core.table import Table
+from jaxabc.core.words import printable
 from jaxabc.io import atomic
 from jaxabc.io.extras import require
-from jaxabc.io.readers.dataset import printable
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
@@ -92,24 +92,17 @@ def deliver(posterior: Posterior, options: Namespace, more: dict[str, Any]) -> N
 
 
 def _write_draws(posterior: Posterior, path: str) -> None:
-    weights = draw_weights(posterior)
-    table = dict(columns(posterior.samples))
-    for name, column in (("weight", weights), ("distance", np.asarray(posterior.distances))):
-        while name in table:
-            name += "_"
-        table[name] = column
-    text = io.StringIO()
+    table, text = draw_table(posterior), io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     # The apostrophe stops a spreadsheet from running a name as a formula.
     writer.writerow(f"'{name}" if name.lstrip()[:1] in "=+-@" else name for name in table)
-    writer.writerows(zip(*(column[weights > 0] for column in table.values()), strict=True))
+    writer.writerows(zip(*table.values(), strict=True))
     with atomic.replace(path) as file:
         file.write(text.getvalue().encode())
 
 
 def _posterior_facts(posterior: Posterior) -> dict[str, Any]:
     draw_weights(posterior)  # Refuses a batch of posteriors.
-    labels = ["mean", "sd", *(f"{100 * level:g}%" for level in display.LEVELS)]
     statistics = display.marginal_statistics(posterior)
     return {
         "sampler": posterior.info.sampler,
@@ -134,7 +127,8 @@ def _posterior_facts(posterior: Posterior) -> dict[str, Any]:
             )
         },
         "posterior": {
-            name: dict(zip(labels, row, strict=True)) for name, row in statistics.items()
+            name: dict(zip(display.STATISTICS, row, strict=True))
+            for name, row in statistics.items()
         },
         "notes": posterior.info.notes,
     }

@@ -20,9 +20,9 @@ from jaxabc.core.checks import suggest
 from jaxabc.core.model import Model
 from jaxabc.core.priors import replace_prior
 from jaxabc.core.status import JaxabcWarning
+from jaxabc.core.words import listing
 from jaxabc.io import readers
 from jaxabc.io.readers import sheet, text
-from jaxabc.io.readers.dataset import listing
 
 _READING_OPTIONS = ("columns", "count_column", "populations", "repeat_length")
 _SAFETY_SECONDS = 90

@@ -61,6 +61,19 @@ def check_positive(name: str, value: Any) -> float:
     return float(number)
 
 
+def check_seconds(max_seconds: Any) -> float:
+    """Return a limit on the time; infinite for None."""
+    return math.inf if max_seconds is None else check_positive("max_seconds", max_seconds)
+
+
+def check_levels(q: Any) -> np.ndarray:
+    """Return the levels of quantiles as a float array."""
+    levels = np.asarray(q, float)
+    if not np.all((levels >= 0) & (levels <= 1)):
+        raise ValueError(f"q must lie between 0 and 1; got {q}.")
+    return levels
+
+
 def check_fraction(name: str, value: Any, *, allow_zero: bool = False) -> float:
     """Return a number between 0 and 1 as a float."""
     number = _number(name, value)

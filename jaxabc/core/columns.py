@@ -33,6 +33,23 @@ def chain_rows(posterior: Posterior) -> np.ndarray:
     return posterior.replace(samples={"row": rows}).chains("row")
 
 
+def unused_name(name: str, taken: Any) -> str:
+    """`name`, with as many underscores after it as make it new."""
+    return unused_name(name + "_", taken) if name in taken else name
+
+
+def draw_table(posterior: Posterior) -> dict[str, np.ndarray]:
+    """The draws that have weight: every element, `weight`, `distance`, and for MCMC `chain`."""
+    weights, table = draw_weights(posterior), columns(posterior.samples)
+    added = {"weight": weights, "distance": np.asarray(posterior.distances)}
+    if posterior.info.num_chains:
+        rows = chain_rows(posterior)
+        added["chain"] = np.append(rows // rows.shape[1], np.arange(len(weights) - rows.size))
+    for name, column in added.items():
+        table[unused_name(name, table)] = column
+    return {name: column[weights > 0] for name, column in table.items()}
+
+
 def columns(
     samples: dict[str, Any], names: str | Iterable[str] | None = None
 ) -> dict[str, np.ndarray]:

@@ -10,8 +10,10 @@ import numpy as np
 from jaxabc.core.pytrees import is_traced
 from jaxabc.core.status import Status
 from jaxabc.core.summaries import element_names
+from jaxabc.core.words import printable
 
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
+STATISTICS = ("mean", "sd", *(f"{100 * level:g}%" for level in LEVELS))
 _MOST_ROWS = 40
 
 
@@ -52,12 +54,24 @@ class Report:
 
 
 def _cell(value: Any) -> str:
-    text = value if isinstance(value, str) else f"{float(value):.4g}"
-    return "".join(c if c.isprintable() else "?" for c in text)
+    return printable(value, len(value)) if isinstance(value, str) else f"{float(value):.4g}"
+
+
+class Reported:
+    """A result that prints as its `Report`, in a terminal and in a notebook."""
+
+    def _report(self) -> Report:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()
 
 
 def marginal_statistics(posterior: Any) -> dict[str, list[float]]:
-    """Mean, sd and the quantiles at `LEVELS` of every element. NumPy, so nothing is compiled."""
+    """The `STATISTICS` of every element. NumPy, so nothing is compiled."""
     log_weights = np.asarray(posterior.log_weights, float)
     kept = log_weights > -np.inf
     if not kept.any():
@@ -79,7 +93,7 @@ def describe(posterior: Any) -> Report:
     info, shape = posterior.info, getattr(posterior.log_weights, "shape", ())
     if is_traced(posterior) or len(shape) != 1 or not hasattr(posterior.log_weights, "__array__"):
         return Report(f"Posterior from {info.sampler}, traced or batched, of shape {shape}")
-    header = ["", "mean", "sd", *(f"{100 * level:g}%" for level in LEVELS)]
+    header = ["", *STATISTICS]
     rows: list[list[Any]] = [[name, *row] for name, row in marginal_statistics(posterior).items()]
     if posterior.r_hat and rows:
         for kind in ("ess", "r_hat"):

@@ -16,7 +16,7 @@ import numpy as np
 from jaxabc.core import sample_distances
 from jaxabc.core.checks import check_choice, check_count, check_positive
 from jaxabc.core.pytrees import Struct, float_dtype, fold, is_traced, static
-from jaxabc.core.scaling import robust_scale, robust_whitening
+from jaxabc.core.scaling import robust_scale, robust_whitening, rounding
 
 __all__ = ["Distance", "energy", "mahalanobis", "mmd", "scaled", "wasserstein", "weighted"]
 
@@ -48,7 +48,7 @@ class Distance(Struct):
             return value.reshape(())
         if self.name not in (*NAMES, "mahalanobis"):
             raise ValueError(f"The distance {self.name} is not saved with a result; pass it again.")
-        difference = _beyond_rounding(simulated, observed)
+        difference = differences(simulated, observed)
         if self.name == "relative":
             difference = difference / observed
         elif self.scale is not None and self.name == "mahalanobis":
@@ -76,14 +76,15 @@ class Distance(Struct):
         return self.replace(learns=False)
 
 
-def _beyond_rounding(simulated: jax.Array, observed: jax.Array) -> jax.Array:
+def differences(simulated: Any, observed: Any) -> Any:
     """The differences, with 0 for those that rounding alone makes; never for two whole numbers.
 
     A compiled `x.sum() / 20` may differ in its last bit from the same sum made step by step, and a
     variance from that of the same values in another order. They must still match at ε = 0.
     """
-    slack = jnp.minimum(4 * jnp.finfo(observed.dtype).eps * jnp.abs(observed), 0.25)
-    return jnp.where(jnp.abs(simulated - observed) <= slack, 0, simulated - observed)
+    gaps = simulated - observed
+    xp: Any = np if isinstance(gaps, np.ndarray) else jnp
+    return xp.where(abs(gaps) <= xp.minimum(rounding(observed), 0.25), 0, gaps)
 
 
 def weighted(weights: Any, norm: str = "euclidean") -> Distance:

@@ -88,18 +88,18 @@ class Frame(Struct):
         return self.mean + times(self.factor, points)
 
 
-def local_covariances(centres: Any, points: Any, usable: Any, share: Any) -> jax.Array:
-    """The covariance about each centre of its nearest `usable` points; all are whitened.
+def local_covariances(centres: Any, points: Any, share: Any) -> jax.Array:
+    """The covariance about each centre of its nearest `points`; all are whitened.
 
     The neighbours are about `share` of the points: the radius is found by bisection, not sorting.
     """
     size = points.shape[1]
-    wanted = jnp.maximum(share * usable.sum(), 2 * size + 2)
-    columns = jnp.where(usable[:, None], points, 0).T
+    wanted = jnp.maximum(share * len(points), 2 * size + 2)
+    columns = points.T
 
     def around(centre: jax.Array) -> jax.Array:
         gaps = columns - centre[:, None]
-        squared = jnp.where(usable, jnp.sum(gaps**2, axis=0), jnp.inf)
+        squared = jnp.sum(gaps**2, axis=0)
 
         def refine(i: Any, log_radius: Any) -> Any:
             enough = jnp.sum(squared <= jnp.exp(log_radius - 16 * 0.5**i)) >= wanted

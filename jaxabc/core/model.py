@@ -116,12 +116,8 @@ class Model:
     def supports(self) -> dict[str, Support]:
         """Where each parameter lives."""
         declared = getattr(self.prior, "support", {})
-        return {
-            name: Support.of(declared[name])
-            if name in declared
-            else Support("unknown" if jnp.issubdtype(x.dtype, jnp.floating) else "integer")
-            for name, x in self.signature().params.items()
-        }
+        shapes = self.signature().params
+        return {name: Support.among(declared, name, x.dtype) for name, x in shapes.items()}
 
     def summarize(self, data: Any) -> jax.Array:
         """The summary vector of a data set: what the samplers take as `observed`."""

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 
 from jaxabc.core import counts, display, weights
-from jaxabc.core.checks import check_count, suggest
+from jaxabc.core.checks import check_count, check_levels, suggest
 from jaxabc.core.distances import Distance
 from jaxabc.core.keys import check_key
 from jaxabc.core.model import Model
-from jaxabc.core.pytrees import Struct, is_traced, static, take
+from jaxabc.core.pytrees import Struct, is_traced, over_leading, static, take
 from jaxabc.core.smoothing import smooth_draws
 from jaxabc.core.status import as_status
 from jaxabc.core.supports import Support
@@ -52,7 +52,7 @@ class Info:
         return dataclasses.replace(self, **changes)
 
 
-class Posterior(Struct):
+class Posterior(Struct, display.Reported):
     """Weighted draws from an ABC posterior. It is a pytree, so it passes through `jit` and `vmap`.
 
     There its shape is fixed, and rows that the run could not fill have weight zero. After `vmap`
@@ -147,9 +147,7 @@ class Posterior(Struct):
 
     def quantile(self, name: str, q: Any) -> jax.Array:
         """Weighted quantiles of a parameter or record, for one level `q` or several."""
-        q = jax.numpy.asarray(q) if is_traced(q) else np.asarray(q, float)
-        if not is_traced(q) and not np.all((q >= 0) & (q <= 1)):
-            raise ValueError(f"q must lie between 0 and 1; got {q}.")
+        q = jax.numpy.asarray(q) if is_traced(q) else check_levels(q)
         return _statistic(weights.weighted_quantile, self._draws(name), self.log_weights, q)
 
     def chains(self, name: str) -> Any:
@@ -191,11 +189,15 @@ class Posterior(Struct):
         """The marginal posteriors against the prior; see `jaxabc.plots.marginals`."""
         return importlib.import_module("jaxabc.analysis.plots").marginals(self, **options)
 
-    def __repr__(self) -> str:
-        return display.describe(self).text()
+    def _report(self) -> display.Report:
+        return display.describe(self)
 
-    def _repr_html_(self) -> str:
-        return display.describe(self).html()
+
+def keep_draws(posterior: Posterior, rows: Any) -> Posterior:
+    """The result of one finished run with only these rows, as NumPy arrays."""
+    names = ("samples", "log_weights", "summaries", "distances")
+    fields = jax.tree.map(np.asarray, {name: getattr(posterior, name) for name in names})
+    return posterior.replace(**take(fields, rows))
 
 
 _normalize = jax.jit(weights.normalize)
@@ -206,10 +208,7 @@ def _statistic(statistic: Any, values: Any, log_weights: Any, *more: Any) -> jax
     def apply(values: Any, log_weights: Any) -> jax.Array:
         return statistic(values, weights.normalize(log_weights), *more)
 
-    batched: Any = apply
-    for _ in range(log_weights.ndim - 1):
-        batched = jax.vmap(batched)
-    return batched(values, log_weights)
+    return over_leading(apply, log_weights.ndim - 1)(values, log_weights)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))

@@ -22,7 +22,7 @@ class Struct:
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_dataclass(
-            dataclasses.dataclass(frozen=True, eq=False, repr="__repr__" not in vars(cls))(cls)
+            dataclasses.dataclass(frozen=True, eq=False, repr=cls.__repr__ is object.__repr__)(cls)
         )
 
     def replace(self, **changes: Any) -> Self:
@@ -45,9 +45,14 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def fold(operation: Any, values: Any) -> jax.Array:
+def over_leading(function: Any, axes: int) -> Any:
+    """`function`, mapped over that many leading axes of its arguments."""
+    return over_leading(jax.vmap(function), axes - 1) if axes else function
+
+
+def fold(operation: Any, values: Any, longest: int = 16) -> jax.Array:
     """Reduce the last axis by a ufunc. A short axis is written out, which XLA runs far faster."""
-    if not 0 < values.shape[-1] <= 16:
+    if not 0 < values.shape[-1] <= longest:
         return operation.reduce(values, axis=-1)
     return functools.reduce(operation, [values[..., i] for i in range(values.shape[-1])])
 

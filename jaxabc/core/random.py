@@ -26,7 +26,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxabc.core.special import deviance, log_poisson
-from jaxabc.core.threefry import key_words, threefry
+from jaxabc.core.threefry import key_pair, threefry
 
 __all__ = [
     "binomial",
@@ -231,7 +231,7 @@ def gamma(key: Array, a: ArrayLike, shape: Shape | None = None, *, stream: Array
 
 
 def _word_pair(key: ArrayLike, index: ArrayLike, stream: ArrayLike) -> tuple[Array, Array]:
-    return threefry(key_words(key), (_unsigned(index), _unsigned(stream)))
+    return threefry(key_pair(key), (_unsigned(index), _unsigned(stream)))
 
 
 def _unsigned(value: ArrayLike) -> Array:

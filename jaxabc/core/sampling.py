@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 
 from jaxabc.core import random
 from jaxabc.core.keys import derive
-from jaxabc.core.threefry import key_words
+from jaxabc.core.threefry import threefry_key
 
 # For each distribution: the standard draw that it needs, and the map from that draw.
 _RULES: dict[type, tuple[Callable[..., Any], Callable[[Any, Any], Any]]] = {
@@ -40,5 +40,4 @@ def sample_distribution(distribution: Any, key: Any, *, stream: int) -> jax.Arra
     if type(base) is dist.Poisson:
         return random.poisson(key, base.rate, shape, stream=stream)
     # Some of JAX's samplers take Threefry keys only.
-    words = jnp.stack(key_words(derive(key, stream)))
-    return distribution.sample(jax.random.wrap_key_data(words, impl="threefry2x32"))
+    return distribution.sample(threefry_key(derive(key, stream)))

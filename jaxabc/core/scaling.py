@@ -5,7 +5,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+SMALLEST_PILOT = 1000
+"""The fewest simulations that rejection fits a scale to."""
+
 _NORMAL_MAD = 1.4826
+
+
+def rounding(values: Any) -> Any:
+    """How far from `values` float rounding alone may put the result of a short calculation."""
+    return 4 * jnp.finfo(values.dtype).eps * abs(values)
 
 
 def _median(values: jax.Array, usable: jax.Array) -> jax.Array:
@@ -23,7 +31,7 @@ def robust_scale(summaries: Any, usable: Any, observed: Any, previous: Any = Non
     """
     centre = _median(summaries, usable)
     deviation = jnp.where(usable[:, None], jnp.abs(summaries - centre), 0)
-    deviation = jnp.where(deviation > 4 * jnp.finfo(centre.dtype).eps * abs(centre), deviation, 0)
+    deviation = jnp.where(deviation > rounding(centre), deviation, 0)
     largest = deviation.max(axis=0)
     mean_square = jnp.sum((deviation / largest) ** 2, axis=0) / usable.sum()
     candidates = [_NORMAL_MAD * _median(deviation, usable), largest * jnp.sqrt(mean_square)]

@@ -37,7 +37,7 @@ def smooth_draws(
     pick, noise = jax.random.split(key)
     reference = white[resample(pick, log_weights, _REFERENCE_POINTS)]
     share = jnp.clip((2 * size + 2) / ess, 0.1, 1)
-    covariances = local_covariances(white[chosen], reference, jnp.ones(len(reference), bool), share)
+    covariances = local_covariances(white[chosen], reference, share)
     covariances *= (4 / ((size + 2) * ess)) ** (2 / (size + 4))
     moved = white[chosen] + times(
         cholesky(covariances), jax.random.normal(noise, (len(chosen), size))

@@ -1,6 +1,7 @@
 """Where a parameter lives, in a form that can be saved with a result."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,13 @@ class Support:
             return cls("less_than", None, high)
         known = isinstance(constraint, type(constraints.real)) or hasattr(constraint, "lower_bound")
         return cls("real" if known else "unknown")
+
+    @classmethod
+    def among(cls, declared: Mapping[str, Any], name: str, dtype: Any) -> "Support":
+        """A parameter's support: from the `declared` constraints, or else what its type tells."""
+        if name in declared:
+            return cls.of(declared[name])
+        return cls("integer" if np.dtype(dtype).kind in "biu" else "unknown")
 
     @property
     def is_continuous(self) -> bool:

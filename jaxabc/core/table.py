@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 from jaxabc.core import storage, table_rejection
-from jaxabc.core.checks import check_choice, check_count, check_epsilon, suggest
-from jaxabc.core.display import Report
+from jaxabc.core.checks import check_choice, check_count, check_epsilon, check_levels, suggest
+from jaxabc.core.display import Report, Reported
 from jaxabc.core.distances import resolve_distance
 from jaxabc.core.kernels import KERNELS
 from jaxabc.core.keys import check_key
@@ -26,13 +26,14 @@ from jaxabc.core.status import Status
 from jaxabc.core.storage import Columns, MemorySource, Source
 from jaxabc.core.summaries import check_observed, element_names
 from jaxabc.core.supports import Support
+from jaxabc.core.words import listing
 
 _BLOCK_BYTES = 2**23
 
 
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Table:
+class Table(Reported):
     """Simulations, a row each, in memory or on disk. The methods are the same for both.
 
     `simulate`, `sweep`, `load`, `Table.from_arrays` and `Table.from_file` make one. On disk the
@@ -233,9 +234,7 @@ class Table:
         return self._quantiles("summaries", q)
 
     def _quantiles(self, key: str, q: Any, column: int | None = None) -> np.ndarray:
-        levels = np.asarray(q, float)
-        if not np.all((levels >= 0) & (levels <= 1)):
-            raise ValueError(f"q must lie between 0 and 1; got {q}.")
+        levels = check_levels(q)
         shape, dtype = self.source.shapes[key]
         shape = shape if column is None else ()
 
@@ -261,14 +260,8 @@ class Table:
             "summaries": self.summary_names,
             "raw data": data,
         }
-        notes = [f"{kind}: {_shortened(names)}" for kind, names in kinds.items() if names]
+        notes = [f"{kind}: {listing(names)}" for kind, names in kinds.items() if names]
         return Report(title, notes=notes)
-
-    def __repr__(self) -> str:
-        return self._report().text()
-
-    def _repr_html_(self) -> str:
-        return self._report().html()
 
     def tree_flatten(self) -> tuple[Any, Any]:
         if not isinstance(self.source, MemorySource):  # JAX must not read a whole sweep.
@@ -309,12 +302,7 @@ def describe_source(source: Source, summary_names: Sequence[str] | None, prior: 
     declared = {} if prior is None else getattr(as_prior(prior), "support", {})
     for name in declared.keys() - params.keys():
         raise ValueError(f"The table has no parameter {name!r}. {suggest(name, params)}")
-    supports = tuple(
-        Support.of(declared[name])
-        if name in declared
-        else Support("unknown" if dtype.kind == "f" else "integer")
-        for name, (_, dtype) in params.items()
-    )
+    supports = tuple(Support.among(declared, name, dtype) for name, (_, dtype) in params.items())
     return Info("table", tuple(params), names, supports, tuple(records))
 
 
@@ -341,8 +329,3 @@ def _check_lengths(arrays: Columns) -> None:
     lengths = {key.rpartition("/")[2]: len(array) for key, array in arrays.items()}
     if len({len(array) for array in arrays.values()}) > 1:
         raise ValueError(f"The arrays must have the same number of rows; they have {lengths}.")
-
-
-def _shortened(names: Sequence[str]) -> str:
-    shown = "".join(c if c.isprintable() else "?" for c in ", ".join(names[:12]))
-    return shown if len(names) <= 12 else f"{shown} and {len(names) - 12:,} more"

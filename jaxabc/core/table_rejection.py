@@ -10,12 +10,11 @@ from jaxabc.core.distances import Distance
 from jaxabc.core.nearest import Nearest, scan
 from jaxabc.core.posterior import Posterior
 from jaxabc.core.pytrees import float_dtype, take
+from jaxabc.core.scaling import SMALLEST_PILOT
 from jaxabc.core.status import SamplingError, Status, warn
 
 if TYPE_CHECKING:
     from jaxabc.core.table import Table
-
-SMALLEST_PILOT = 1000
 
 
 def pilot(table: "Table", num_samples: int | None) -> np.ndarray:

@@ -38,7 +38,17 @@ def _encrypt(key_low: Array, key_high: Array, left: Array, right: Array, *, roun
     return left, right
 
 
-def key_words(key: ArrayLike) -> Pair:
+def as_key(words: ArrayLike) -> Array:
+    """The Threefry key with the two words on the last axis, whatever JAX's default generator."""
+    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+
+
+def threefry_key(key: ArrayLike) -> Array:
+    """A Threefry key that stands for a key of any kind."""
+    return as_key(jnp.stack(key_pair(key)))
+
+
+def key_pair(key: ArrayLike) -> Pair:
     """Two words that stand for a JAX key of any kind, typed or old-style."""
     key = jnp.asarray(key)
     data = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key

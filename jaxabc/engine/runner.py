@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.core import counts
-from jaxabc.core.checks import check_count, check_positive
+from jaxabc.core.checks import check_count, check_seconds
 from jaxabc.core.model import Model
 from jaxabc.core.pytrees import is_traced, take
 from jaxabc.core.status import Status
@@ -76,9 +76,7 @@ class Engine:
                 "max_seconds and checkpoint need the host's clock and disk, so they do not work "
                 "inside jax.jit or jax.vmap. Bound the run by its number of simulations there."
             )
-        self._seconds = (
-            math.inf if max_seconds is None else check_positive("max_seconds", max_seconds)
-        )
+        self._seconds = check_seconds(max_seconds)
         self.workers = Workers(devices, traced=self.traced)
         if batch_size is not None:
             batch_size = check_count("batch_size", batch_size)

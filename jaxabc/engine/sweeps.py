@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import hashlib
-import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxabc.core import storage
-from jaxabc.core.checks import check_count, check_positive
+from jaxabc.core.checks import check_count, check_seconds
 from jaxabc.core.keys import is_typed, key_words
 from jaxabc.core.model import Model
 from jaxabc.core.posterior import Info
@@ -67,8 +66,7 @@ def sweep(
     """
     from jaxabc.io import shards  # Imports pyarrow, which is slow to load.
 
-    seconds = math.inf if max_seconds is None else check_positive("max_seconds", max_seconds)
-    deadline, folder = time.monotonic() + seconds, Path(path).absolute()
+    deadline, folder = time.monotonic() + check_seconds(max_seconds), Path(path).absolute()
     hosts_share = rank is None and world_size is None and jax.process_count() > 1
     rank, world_size = _check_rank(rank, world_size)
     if jax.process_count() > 1:

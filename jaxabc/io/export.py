@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxabc.core.columns import chain_rows, columns, draw_weights
+from jaxabc.core.columns import chain_rows, draw_table, draw_weights, unused_name
 from jaxabc.core.posterior import Posterior
 from jaxabc.core.weights import resample
 from jaxabc.io.extras import require
@@ -18,15 +18,7 @@ def to_pandas(posterior: Posterior) -> Any:
     Draws of weight zero are left out. Where the model itself has one of those three names, the
     added column gets a trailing underscore.
     """
-    pandas, weights = require("pandas", "plot"), draw_weights(posterior)
-    table = columns(posterior.samples)
-    added = {"weight": weights, "distance": np.asarray(posterior.distances)}
-    if posterior.info.num_chains:
-        rows = chain_rows(posterior)
-        added["chain"] = np.append(rows // rows.shape[1], np.arange(len(weights) - rows.size))
-    for name, column in added.items():
-        table[_unused(name, table)] = column
-    return pandas.DataFrame(table)[weights > 0].reset_index(drop=True)
+    return require("pandas", "plot").DataFrame(draw_table(posterior))
 
 
 def to_arviz(posterior: Posterior) -> Any:
@@ -46,7 +38,7 @@ def to_arviz(posterior: Posterior) -> Any:
         "sample_stats": {name: np.asarray(values)[rows] for name, values in stats.items()},
         "observed_data": {"summaries": np.asarray(posterior.observed)},
     }
-    axis = _unused("summary", posterior.samples)
+    axis = unused_name("summary", posterior.samples)
     labels: dict[str, Any] = {"coords": {axis: list(posterior.info.summary_names)}}
     labels["dims"] = {} if "summaries" in posterior.samples else {"summaries": [axis]}
     with warnings.catch_warnings():
@@ -77,7 +69,3 @@ def _rows(posterior: Posterior) -> np.ndarray:
     if posterior.info.num_chains:  # The indices are in order, so the chains stay apart.
         return np.asarray(chosen).reshape(len(rows), count)
     return np.random.default_rng(0).permutation(np.asarray(chosen))[None]
-
-
-def _unused(name: str, taken: Any) -> str:
-    return _unused(name + "_", taken) if name in taken else name

@@ -12,10 +12,10 @@ from jaxabc.core.status import warn
 from jaxabc.core.storage import Shapes
 from jaxabc.core.summaries import element_names
 from jaxabc.core.table import Table, describe_source
+from jaxabc.core.words import listing, printable
 from jaxabc.io import parquet
 from jaxabc.io.atomic import PathLike
 from jaxabc.io.readers import sheet, text
-from jaxabc.io.readers.dataset import listing, printable
 
 _SMALL_BYTES = 2**22
 _INDEX_NAMES = ("", "unnamed0", "indexlevel0")

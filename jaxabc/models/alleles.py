@@ -27,6 +27,7 @@ from jaxabc.core import checks, random
 from jaxabc.core.model import Model
 from jaxabc.core.priors import replace_prior
 from jaxabc.core.process import Process
+from jaxabc.core.pytrees import fold
 from jaxabc.models._arguments import known, positive
 
 __all__ = ["allele_counts", "allele_genealogies"]
@@ -166,10 +167,7 @@ def _predictions(matrix: Array, theta: Array, size: int) -> Array:
 
 def _total(values: Array) -> Array:
     """The sum over the last axis. Written out when short, it fuses with what is around it."""
-    length = values.shape[-1]
-    if length > _SHORT:
-        return values.sum(axis=-1)
-    return functools.reduce(jnp.add, [values[..., i] for i in range(length)])
+    return fold(jnp.add, values, _SHORT)
 
 
 def _running(values: Array) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxabc.core.threefry import key_words, threefry
+from jaxabc.core.threefry import key_pair, threefry
 from jaxabc.models._arguments import known
 
 _LEFT, _RIGHT, _DOWN, _UP = (
@@ -62,7 +62,7 @@ def walk(
             leaves `vertical` at zero.
         stream: As in `jaxabc.random`.
     """
-    cipher, number = key_words(key), jnp.asarray(stream).astype(jnp.uint32)
+    cipher, number = key_pair(key), jnp.asarray(stream).astype(jnp.uint32)
     most = jnp.minimum(limit, MOST_STEPS)
 
     # The loop carries one word: XLA would repeat a whole block for each further output.

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxabc.core import random
 from jaxabc.core.checks import check_count
 from jaxabc.core.pytrees import Struct
-from jaxabc.core.threefry import key_words
+from jaxabc.core.threefry import key_pair
 from jaxabc.models._lanes import (
     MOST_COMPARED_ROWS,
     add_at,
@@ -106,7 +106,7 @@ class Tree(Struct):
 def coalescent(key: Array, num_leaves: int) -> Tree:
     """A tree from Kingman's coalescent, in which each pair of lineages merges at rate 1."""
     num_leaves = check_count("num_leaves", num_leaves, minimum=2)
-    return _coalescent(jnp.stack(key_words(key), -1), num_leaves=num_leaves)
+    return _coalescent(jnp.stack(key_pair(key), -1), num_leaves=num_leaves)
 
 
 def merger_rates(num_leaves: int) -> Array:

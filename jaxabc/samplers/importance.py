@@ -20,7 +20,7 @@ from jaxabc.core.priors import Params, as_prior
 from jaxabc.core.pytrees import Struct, select
 from jaxabc.core.space import Space
 from jaxabc.core.status import Status
-from jaxabc.core.threefry import key_words
+from jaxabc.core.threefry import threefry_key
 from jaxabc.core.weights import effective_sample_size
 from jaxabc.engine.packing import Packing
 from jaxabc.engine.programs import Bound
@@ -133,8 +133,8 @@ def _source(model: Model, proposal: Any) -> Model:
 
 def fit(proposer: Any, key: Any, generation: Any, params: Params, log_weights: Any) -> Any:
     """The proposal of one generation of the run with `key`."""
-    words = jnp.stack(key_words(key_at(key, Stream.POPULATION, counts.widen(generation))))
-    return proposer.fit(jax.random.wrap_key_data(words, impl="threefry2x32"), params, log_weights)
+    key = threefry_key(key_at(key, Stream.POPULATION, counts.widen(generation)))
+    return proposer.fit(key, params, log_weights)
 
 
 def draw(shared: Any, key: Any) -> tuple[Row, Any]:

@@ -139,7 +139,7 @@ class GaussianProposer:
         if self.local:
             others = centres[:: -(-count // max(_NEIGHBOUR_POINTS, 48 * size))]
             share = jnp.clip(8 * size / ess, 0.2, 1)
-            near = local_covariances(centres, others, jnp.ones(len(others), bool), share)
+            near = local_covariances(centres, others, share)
             # Neighbours understate the spread of their mode; a narrow proposal has wild weights.
             near = cholesky(near * jnp.clip(size / jnp.trace(near.mean(axis=0)), 1, 2))
             # In a Gaussian cloud, that share of the points spans about that share of the volume.

@@ -15,6 +15,7 @@ from jaxabc.core.checks import check_count, check_epsilon
 from jaxabc.core.model import Model
 from jaxabc.core.posterior import Info, Posterior
 from jaxabc.core.pytrees import Struct, static, take
+from jaxabc.core.scaling import SMALLEST_PILOT
 from jaxabc.core.status import Status
 from jaxabc.engine.runner import Engine
 from jaxabc.engine.search import Search, advance
@@ -28,8 +29,6 @@ from jaxabc.samplers.problem import (
     resolve_budget,
     scalar,
 )
-
-_SMALLEST_PILOT = 1000
 
 
 def rejection(
@@ -88,7 +87,7 @@ def rejection(
         budget=budget,
     )
     inputs = _Inputs(problem, np.asarray(has_epsilon), num_samples)
-    places = max(num_samples, _SMALLEST_PILOT) if problem.distance.learns else num_samples
+    places = max(num_samples, SMALLEST_PILOT) if problem.distance.learns else num_samples
     settings = {"num_samples": num_samples, "epsilon": (epsilon, inputs.has_epsilon)}
     options = RunOptions(max_seconds, batch_size, devices, checkpoint, progress)
     engine = options.engine("rejection", problem, settings, rows=places)

@@ -7,8 +7,7 @@ import numpy as np
 
 from jaxabc.core import counts
 from jaxabc.core.keys import Stream, key_at
-from jaxabc.core.posterior import Posterior
-from jaxabc.core.pytrees import take
+from jaxabc.core.posterior import Posterior, keep_draws
 from jaxabc.core.status import GUIDE, SamplingError, Status, warn
 from jaxabc.engine.simulation import sample_prior
 from jaxabc.samplers.problem import Problem
@@ -46,11 +45,7 @@ def deliver(posterior: Posterior, shortfall: str | None) -> Posterior:
     """Drop the rows that have no weight, and warn of invalid simulations and of a `shortfall`."""
     kept = np.asarray(posterior.log_weights) > -np.inf
     if not kept.all():
-        rows = (posterior.samples, posterior.log_weights, posterior.summaries, posterior.distances)
-        samples, log_weights, summaries, distances = take(jax.tree.map(np.asarray, rows), kept)
-        posterior = posterior.replace(
-            samples=samples, log_weights=log_weights, summaries=summaries, distances=distances
-        )
+        posterior = keep_draws(posterior, kept)
     if posterior.num_invalid:
         warn(
             f"{posterior.num_invalid:,} of {posterior.num_simulations:,} simulations were invalid "

@@ -19,6 +19,7 @@ from jax import Array, lax
 
 from jaxabc.core.process import Process
 from jaxabc.core.pytrees import select
+from jaxabc.core.threefry import as_key
 
 ENDED = 2**31 - 1
 """The stage of a path that is done or dead."""
@@ -166,7 +167,7 @@ def step(leg: Leg, slot: Array, old: Particles) -> Particles:
 def _key(seed: Array, slot: Array, steps: Array) -> Array:
     """The cipher makes any two distinct keys independent, so adding counters is enough."""
     words = jnp.stack([seed[0] + slot.astype(jnp.uint32), seed[1] + steps.astype(jnp.uint32)])
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return as_key(words)
 
 
 def _stage(leg: Leg, state: Any, log_weight: Array, by_steps: Array) -> Array:

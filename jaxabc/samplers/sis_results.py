@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxabc.core.display import Report
-from jaxabc.core.pytrees import Struct, is_traced
+from jaxabc.core.display import Report, Reported
+from jaxabc.core.pytrees import Struct, is_traced, over_leading
 from jaxabc.core.status import Status, as_status
 from jaxabc.core.weights import effective_sample_size, normalize, weighted_mean
 
@@ -86,7 +86,7 @@ def total(log_weights: Array, signs: Array | int, families: Families) -> Total:
     )
 
 
-class SISResult(Struct):
+class SISResult(Struct, Reported):
     """The result of `sis`. It is a pytree; after `vmap` every field has a leading batch axis.
 
     Attributes:
@@ -150,9 +150,7 @@ class SISResult(Struct):
             structure: Any = jax.tree.structure(values)
             return Estimate(*map(structure.unflatten, zip(*pairs, strict=True)))
 
-        batched: Any = estimate
-        for _ in range(self.log_weights.ndim - 1):
-            batched = jax.vmap(batched)
+        batched = over_leading(estimate, self.log_weights.ndim - 1)
         return batched(self.states, self.log_weights, self.ancestors)
 
     def problems(self) -> list[str]:
@@ -202,12 +200,6 @@ class SISResult(Struct):
         title = f"Sequential importance sampling with {len(self.log_weights):,} particles"
         return Report(title, ["", "value", "se"], rows, [facts, *self.problems()])
 
-    def __repr__(self) -> str:
-        return self._report().text()
-
-    def _repr_html_(self) -> str:
-        return self._report().html()
-
 
 @jax.jit
 def _mean(values: Array, log_weights: Array, ancestors: Array) -> tuple[Array, Array]:
@@ -219,7 +211,7 @@ def _mean(values: Array, log_weights: Array, ancestors: Array) -> tuple[Array, A
     return mean, jnp.sqrt(jnp.sum(by_family**2, axis=0)) + 0 * mean
 
 
-class LikelihoodCurve(Struct):
+class LikelihoodCurve(Struct, Reported):
     """The result of `likelihood_curve`. Its arrays have a row for each grid point.
 
     Attributes:
@@ -252,9 +244,7 @@ class LikelihoodCurve(Struct):
         def best(values: Array, heights: Array) -> Array:
             return jnp.where(jnp.any(heights > -jnp.inf), values[jnp.nanargmax(heights)], jnp.nan)
 
-        batched: Any = best
-        for _ in range(self.log_likelihood.ndim - 1):
-            batched = jax.vmap(batched)
+        batched = over_leading(best, self.log_likelihood.ndim - 1)
         return {name: batched(values, self.log_likelihood) for name, values in self.grid.items()}
 
     def problems(self) -> list[str]:
@@ -293,12 +283,6 @@ class LikelihoodCurve(Struct):
         return Report(
             title, ["", "log-likelihood", "se", "trusted"], rows, [note, *self.problems()]
         )
-
-    def __repr__(self) -> str:
-        return self._report().text()
-
-    def _repr_html_(self) -> str:
-        return self._report().html()
 
 
 def _show(point: dict[str, Any]) -> str:

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxabc.core.process import Process
 from jaxabc.core.pytrees import Struct, select, static, take
 from jaxabc.core.status import Status
-from jaxabc.core.threefry import key_words
+from jaxabc.core.threefry import as_key, threefry_key
 from jaxabc.core.weights import normalize, resample
 from jaxabc.samplers import sis_lanes
 from jaxabc.samplers.sis_lanes import ENDED, Goal, Leg, Particles, Paths, Tallies
@@ -40,8 +40,7 @@ class Schedule(Struct):
 
     def seed(self, use: int, number: Any) -> Array:
         """Two words for one use of randomness, after `number` resamplings."""
-        key = jax.random.wrap_key_data(jnp.stack(key_words(self.key)), impl="threefry2x32")
-        return jax.random.key_data(jax.random.fold_in(key, 3 * number + use))
+        return jax.random.key_data(jax.random.fold_in(threefry_key(self.key), 3 * number + use))
 
 
 class Inputs(Struct):
@@ -164,9 +163,7 @@ def _close(schedule: Schedule, ledger: Ledger) -> tuple[Ledger, Array]:
 
 def _resample(schedule: Schedule, ledger: Ledger) -> tuple[Ledger, Array]:
     log_weights = ledger.tallies.log_weight
-    key = jax.random.wrap_key_data(
-        schedule.seed(_RESAMPLE, ledger.num_resamplings), impl="threefry2x32"
-    )
+    key = as_key(schedule.seed(_RESAMPLE, ledger.num_resamplings))
     chosen = resample(key, log_weights, scheme=schedule.scheme).astype(jnp.int32)
     log_mean = jax.nn.logsumexp(log_weights) - np.log(len(chosen)).item()
     ledger = ledger.replace(

@@ -155,7 +155,7 @@ def test_mistakes_are_explained(table, posterior):
         (lambda: checks.calibration(KEY, MODEL, "smc"), "function"),
         (lambda: checks.calibration(KEY, MODEL, jaxabc.rejection, adjust="ridge"), "for a table"),
         (lambda: checks.cross_validation(KEY, table, num_samples=10**6), "below the table's"),
-        (lambda: checks.confusion(KEY, {"a": MODEL, "b": MODEL.replace(summary=sum)}), "other"),
+        (lambda: checks.confusion(KEY, {"a": MODEL, "b": MODEL.replace(summary=sum)}), "same"),
         (lambda: checks.posterior_predictive(KEY, posterior.replace(model=None)), "pass model="),
         (lambda: checks.posterior_predictive(KEY, posterior, model=other), "pass observed="),
         (lambda: checks.goodness_of_fit(KEY, MODEL), "observed summary"),

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxabc.analysis.checks import synthetic
 from jaxabc.analysis.checks.results import Result
+from jaxabc.analysis.comparison import shared_summaries
 from jaxabc.analysis.networks import as_floats, generator
 from jaxabc.core.checks import check_count
 from jaxabc.core.display import Report
@@ -93,12 +94,8 @@ def _tables(key: Any, models: Any, count: int, size: int) -> list[Table]:
     items = list(models.values()) if isinstance(models, Mapping) else []
     if len(items) < 2 or not all(isinstance(item, Model | Table) for item in items):
         raise TypeError("models must be a dict of two or more models or tables, by name.")
+    shared_summaries(models)
     for name, item in models.items():
-        if item.summary_names != items[0].summary_names:
-            raise ValueError(
-                f"{name!r} has other summaries than {next(iter(models))!r}. Give all the models "
-                "the same ones, as jaxabc.join_summaries does."
-            )
         if (len(item) if isinstance(item, Table) else count) <= size + 1:
             raise ValueError(f"{name!r} needs more simulations than num_samples, {size:,}.")
     return [

@@ -3,22 +3,13 @@
 import importlib
 from typing import Any, ClassVar
 
-from jaxabc.core.display import Report
+from jaxabc.core.display import Reported
 
 
-class Result:
+class Result(Reported):
     """Prints as a table, and plots with the function of `jaxabc.plots` that `_plot` names."""
 
     _plot: ClassVar[str]
-
-    def _report(self) -> Report:
-        raise NotImplementedError
-
-    def __repr__(self) -> str:
-        return self._report().text()
-
-    def _repr_html_(self) -> str:
-        return self._report().html()
 
     def plot(self, **options: Any) -> Any:
         """A matplotlib figure of the result."""

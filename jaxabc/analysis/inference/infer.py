@@ -11,15 +11,15 @@ from jaxabc.analysis.draws import Source
 from jaxabc.analysis.inference import weighting
 from jaxabc.analysis.inference.rounds import FEWEST_ROWS, SMALLEST_GAIN, Run, State
 from jaxabc.analysis.networks import as_floats
-from jaxabc.analysis.regression import outside_range
+from jaxabc.analysis.regression import outside_range, warn_outside
 from jaxabc.core import counts
-from jaxabc.core.checks import check_count, check_positive
-from jaxabc.core.distances import Distance
+from jaxabc.core.checks import check_count, check_seconds
+from jaxabc.core.distances import Distance, differences
 from jaxabc.core.keys import check_key
 from jaxabc.core.model import Model, check_model
 from jaxabc.core.posterior import Info, Posterior
 from jaxabc.core.pytrees import take
-from jaxabc.core.status import Status, warn
+from jaxabc.core.status import Status
 from jaxabc.core.summaries import check_observed
 from jaxabc.engine.resources import check_memory
 from jaxabc.engine.runner import Engine
@@ -60,7 +60,7 @@ def infer(
     """
     model = check_model(model, check_key(key))
     observed = check_observed(observed, model.summary_names)
-    seconds = math.inf if max_seconds is None else check_positive("max_seconds", max_seconds)
+    seconds = check_seconds(max_seconds)
     budget = _DEFAULT_SIMULATIONS if seconds == math.inf else math.inf
     if max_simulations is not None:
         budget = check_count("max_simulations", max_simulations, minimum=5 * FEWEST_ROWS)
@@ -140,7 +140,7 @@ def _choose_tolerance(run: Run, state: State, fewest: int) -> tuple[Any, np.ndar
         near, log_weights = run.adjusted(state, most)
         if (ample := weighting.fewest_rows(log_weights, 2 * wanted)) < len(near):
             break
-    exact = int(np.cumprod(np.all(near.summaries == run.observed, axis=1)).sum())
+    exact = int(np.cumprod(~differences(near.summaries, run.observed).any(axis=1)).sum())
     if weighting.fewest_rows(log_weights[:exact], fewest) < exact:
         return near, log_weights, exact
     enough = weighting.fewest_rows(log_weights, 1.1 * wanted)
@@ -152,12 +152,7 @@ def _check_coverage(run: Run, state: State) -> bool:
     pooled = state.pool.summaries
     outside = outside_range(pooled, run.observed, np.ones(len(pooled), bool))
     if state.is_remote() or (outside.any() and len(pooled) >= 20 * len(names)):
-        listed = ", ".join(repr(names[i]) for i in np.flatnonzero(outside)[:5])
-        warn(
-            f"The observation lies outside the simulated summaries ({listed or 'taken together'}), "
-            "so the result is an extrapolation. The model may not fit: see "
-            "jaxabc.checks.goodness_of_fit."
-        )
+        warn_outside(names, outside, "simulated")
         return True
     return False
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxabc.analysis.coordinates import Coordinates
 from jaxabc.analysis.networks import in_chunks
 from jaxabc.analysis.transport import Transport
+from jaxabc.core.distances import differences
 from jaxabc.core.pytrees import Struct, float_dtype, take
 from jaxabc.engine.runner import Engine
 
@@ -54,8 +55,7 @@ class Pool(Struct):
         """
         pool = self
         while len(pool) > count:
-            gaps = np.abs(pool.summaries - observed, dtype=float)
-            gaps[gaps <= 4 * np.finfo(observed.dtype).eps * np.abs(observed)] = 0
+            gaps = np.abs(differences(pool.summaries, observed), dtype=float)
             scale = np.quantile(gaps, 0.75, axis=0)
             scale = np.where(scale > 0, scale, gaps.max(axis=0) + 1e-300)
             ranks = np.log1p((gaps / scale) ** 2).sum(axis=1) + _TIE_BREAK * pool.lots[:, 0]

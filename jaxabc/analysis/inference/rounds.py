@@ -168,17 +168,16 @@ class Run:
         rng = self.source.rng
         self.targets = self.targets or Targets.of(pool, _MOST_RECORDS)
         data = (pool.summaries, self.targets.gather(rng, pool), np.ones(len(pool), float_dtype()))
+        network = Conditional.start(rng, _family(data[1].shape[1]), *data, hidden=_HIDDEN)
+        linear, linear_loss = network.linear(*data)
         if state.settled and state.stage > 1 and state.gain > SMALLEST_GAIN:
-            network = state.transport.network
-        else:  # The scales of the old network no longer suit the pool.
-            network = Conditional.start(rng, _family(data[1].shape[1]), *data, hidden=_HIDDEN)
+            network = state.transport.network  # Its scales still suit the pool.
         timed = state.stage and self.max_seconds < math.inf
         steps = min(math.inf if timed else plan.steps, max(_EPOCHS * len(pool) / _BATCH_SIZE, 400))
         deadline = deadline if state.rounds else math.inf
         network, loss = network.train(
             rng, *data, max_steps=steps, batch_size=_BATCH_SIZE, deadline=deadline
         )
-        linear, linear_loss = network.linear(*data)
         gain = linear_loss - loss
         chosen = network if gain > SMALLEST_GAIN else linear
         return state._replace(transport=Transport.to(rng, chosen, self.observed), gain=gain)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxabc.core.status import warn
+from jaxabc.core.words import printable
 from jaxabc.io.extras import require
 
 MAIN, ACCENT, MUTED = "C0", "C3", "0.55"
@@ -25,8 +26,7 @@ def expect(result: Any, kind: type, source: str) -> None:
 
 def plain(name: Any) -> str:
     """A name on one line, short enough to leave room for the plot."""
-    text = "".join(letter if letter.isprintable() else "?" for letter in str(name))
-    return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1] + "…"
+    return printable(name, _LONGEST_NAME)
 
 
 def first_few(items: dict[str, Any], most: int = _MOST_PANELS) -> dict[str, Any]:

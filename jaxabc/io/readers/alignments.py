@@ -7,9 +7,10 @@ import warnings
 
 import numpy as np
 
+from jaxabc.core.words import counted, listing, printable
 from jaxabc.io.atomic import PathLike
 from jaxabc.io.extras import require
-from jaxabc.io.readers.dataset import Dataset, counted, finish, listing, printable
+from jaxabc.io.readers.dataset import Dataset, finish
 from jaxabc.io.readers.text import read_text
 
 MAX_BYTES = 128 * 2**20

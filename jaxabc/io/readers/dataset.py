@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxabc.core.status import warn
+from jaxabc.core.words import listing
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,22 +41,3 @@ def finish(
     for note in notes:
         warn(note)
     return Dataset(values, tuple(rows), tuple(columns), tuple(notes))
-
-
-def listing(items: Iterable[object], limit: int = 12) -> str:
-    """Join names or numbers for a message, shortened and with no control character."""
-    items = list(items)
-    shown = ", ".join(printable(item) for item in items[:limit])
-    return shown if len(items) <= limit else f"{shown} and {len(items) - limit:,} more"
-
-
-def printable(item: object, limit: int = 60) -> str:
-    """Text from a file, made safe to show on one line of a terminal."""
-    text = str(item)
-    text = text if len(text) <= limit else text[: limit - 3] + "..."
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
-
-
-def counted(number: int, noun: str) -> str:
-    """`1 row`, `2 rows`."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

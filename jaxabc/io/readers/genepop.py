@@ -8,9 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxabc.core.words import counted, listing, printable
 from jaxabc.io.atomic import PathLike
 from jaxabc.io.extras import require
-from jaxabc.io.readers.dataset import Dataset, counted, finish, listing, printable
+from jaxabc.io.readers.dataset import Dataset, finish
 from jaxabc.io.readers.sheet import MAX_BYTES, Columns, choose_columns
 from jaxabc.io.readers.text import POP_LINE, read_text
 

@@ -4,8 +4,9 @@ import re
 
 import numpy as np
 
+from jaxabc.core.words import counted, listing
 from jaxabc.io.atomic import PathLike
-from jaxabc.io.readers.dataset import Dataset, counted, finish, listing
+from jaxabc.io.readers.dataset import Dataset, finish
 from jaxabc.io.readers.sheet import Columns, Sheet, is_label, plain, read_sheet
 
 MAX_ALLELES = 20_000_000

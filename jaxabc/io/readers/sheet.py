@@ -11,8 +11,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from jaxabc.core.words import counted, listing, printable
 from jaxabc.io.atomic import PathLike
-from jaxabc.io.readers.dataset import counted, listing, printable
 from jaxabc.io.readers.text import is_genepop, read_text
 
 MAX_BYTES = 32 * 2**20

@@ -11,7 +11,7 @@ import numpy as np
 from jax.scipy.special import log_ndtr, logsumexp
 from jax.scipy.stats import norm
 
-from jaxabc.core.display import Report
+from jaxabc.core.display import Report, Reported
 from jaxabc.core.priors import Params
 from jaxabc.core.pytrees import float_dtype
 from jaxabc.core.summaries import element_names
@@ -111,8 +111,8 @@ def log_orthant(a: Any, b: Any, angle: Any) -> jax.Array:
     return jnp.where(cancels, far, top + jnp.log(jnp.where(cancels, 1, jnp.maximum(near, 1e-30))))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class MaximumLikelihood:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class MaximumLikelihood(Reported):
     """A fit by maximum likelihood.
 
     Attributes:
@@ -128,7 +128,7 @@ class MaximumLikelihood:
     log_likelihood: float
     converged: bool
 
-    def __repr__(self) -> str:
+    def _report(self) -> Report:
         rows = [
             row
             for name, values in self.params.items()
@@ -138,7 +138,7 @@ class MaximumLikelihood:
         ]
         title = f"Maximum likelihood: log-likelihood {self.log_likelihood:.3f}"
         notes = [] if self.converged else ["not converged: the data may not bound the parameters"]
-        return Report(title, ["", "estimate", "standard error"], rows, notes).text()
+        return Report(title, ["", "estimate", "standard error"], rows, notes)
 
 
 def simplex_maximum_likelihood(rows: Any) -> MaximumLikelihood:

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from jaxabc.core import random
 from jaxabc.core.checks import check_count
 from jaxabc.core.pytrees import Struct
-from jaxabc.core.threefry import key_words
+from jaxabc.core.threefry import key_pair
 from jaxabc.models._lanes import (
     MOST_COMPARED_ROWS,
     fold_rows,
@@ -58,7 +58,7 @@ def mutate(
     num_sites = check_count("num_sites", num_sites)
     if jnp.ndim(rate) or tree.ages.ndim != 1:
         raise ValueError("mutate takes one tree and one rate; use jax.vmap for several.")
-    keys = jnp.stack(key_words(key), -1)
+    keys = jnp.stack(key_pair(key), -1)
     return _mutate(
         keys, tree, jnp.asarray(rate, float), Jumps.of(substitution), num_sites=num_sites
     )

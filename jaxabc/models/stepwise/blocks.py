@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+
+from jaxabc.models._lanes import pooled
 
 _BLOCK_NODES = 4096  # Small enough for a block's arrays to stay in a core's cache.
 
@@ -28,30 +29,20 @@ def in_blocks(function: Callable[..., Any], num_nodes: int) -> Callable[..., Any
     function = jax.jit(function)
     size = 1 << max(_BLOCK_NODES // num_nodes, 1).bit_length() - 1
 
-    def single(function: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda *args: jax.tree.map(
-            lambda x: x[0], function(*jax.tree.map(lambda x: x[None], args))
-        )
+    def single(*lane: Any) -> Any:
+        return jax.tree.map(lambda x: x[0], function(*jax.tree.map(lambda x: x[None], lane)))
 
-    @custom_vmap
+    @pooled
     def many(*lanes: Any) -> Any:
         if _length(lanes) == 1:
             return function(*lanes)
         return lax.platform_dependent(
             *lanes,
             cpu=lambda *lanes: _block_by_block(function, lanes, size),
-            default=jax.vmap(single(function)),
+            default=jax.vmap(single),
         )
 
-    @many.def_vmap
-    def merge_lanes(outer: int, batched: list[Any], *lanes: Any) -> tuple[Any, Any]:
-        def merge(is_batched: bool, x: Array) -> Array:
-            return lax.collapse(x if is_batched else lax.broadcast(x, (outer,)), 0, 2)
-
-        result = many(*jax.tree.map(merge, tuple(batched), lanes))
-        return _split(result, outer), jax.tree.map(lambda _: True, result)
-
-    return single(many)
+    return many
 
 
 def _length(lanes: Any) -> int:

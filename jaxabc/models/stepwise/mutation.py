@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxabc.core.threefry import Pair, key_words, threefry
+from jaxabc.core.threefry import Pair, key_pair, threefry
 from jaxabc.models.stepwise import skellam
 from jaxabc.models.stepwise.blocks import apart, for_each, read, repeat_while, take, write
 from jaxabc.models.stepwise.genealogy import draw_parents
@@ -71,7 +71,7 @@ def _draw_steps(keys: Array, means: Array, num_loci: int) -> Array:
 
 def _words(keys: Array, branches: Array, pair: Array | int) -> Pair:
     """The random words of both loci of a pair."""
-    return threefry(key_words(keys), (branches, jnp.asarray(_FIRST_STREAM + pair, jnp.uint32)))
+    return threefry(key_pair(keys), (branches, jnp.asarray(_FIRST_STREAM + pair, jnp.uint32)))
 
 
 def _quick_digits(keys: Array, means: Array, num_loci: int) -> Array:
@@ -124,8 +124,8 @@ def _add_full_draws(
     def draw(flat: Array, listed: Array) -> Array:
         rows, nodes = jnp.divmod(flat, num_leaves)
         halves, trees = jnp.divmod(rows, num_trees)
-        own = lax.optimization_barrier((take(keys, trees), halves * num_leaves + nodes))
-        first, second = _words(*own, loci >> 1)
+        own, branches = lax.optimization_barrier((take(keys, trees), halves * num_leaves + nodes))
+        first, second = _words(own, branches, loci >> 1)
         words = lax.optimization_barrier(jnp.where(loci & 1, second, first))
         changes = skellam.changes(words, take(means.ravel(), flat))
         return jnp.where(listed, changes, 0) << (16 * (loci & 1)).astype(jnp.int32)
