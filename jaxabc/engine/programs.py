@@ -25,9 +25,8 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 # Every core has a batch of its own, so sharing a kernel among them only makes them wait. And JAX
 # 0.10 would remove each `optimization_barrier`, computing a value again wherever it is read.
-_HOT_OPTIONS: dict[str, Any] = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander"
-}
+_PASSES, _SHARING = "xla_disable_hlo_passes", "cpu-parallel-task-assigner"
+_HOT_OPTIONS: dict[str, Any] = {_PASSES: f"{_SHARING},cse_barrier_expander"}
 # Where XLA still has its older code generator, that one compiles in half the time. Its loops run
 # several times slower, so it serves only programs that are not hot, on small arrays.
 _QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
@@ -137,6 +136,8 @@ def _compile(lowered: Any, options: dict[str, Any], wide: bool) -> Any:
         with jax.enable_x64(wide):  # The setting belongs to each thread.
             return lowered.compile(compiler_options=options or None)
     except jax.errors.JaxRuntimeError as error:
+        if "opt-barrier" in str(error) and options.get(_PASSES, _SHARING) != _SHARING:
+            return _compile(lowered, options | {_PASSES: _SHARING}, wide)  # One is in a tiny loop.
         unknown = [name for name in options if f"compile option: '{name}'" in str(error)]
         if not unknown:
             raise

@@ -60,6 +60,8 @@ def rewrite(closed: Any, *, vectorise: bool = True) -> Any:
         if replacement := _replacement(equation) or (vectorise and _vectorised(equation)):
             return _replaced(equation, replacement)
         params = {name: visit(value) for name, value in equation.params.items()}
+        if params.get("prevent_cse"):  # That of `jax.checkpoint`, which is one barrier for several.
+            params["prevent_cse"] = False
         same = all(params[name] is value for name, value in equation.params.items())
         return equation if same else equation.replace(params=params)
 
@@ -90,6 +92,8 @@ def _elementwise(x: jax.Array, function: Callable[..., jax.Array]) -> jax.Array:
 
 def _replacement(equation: Any) -> Callable[..., Any] | None:
     name, params = equation.primitive.name, equation.params
+    if name == "optimization_barrier" and len(equation.invars) > 1:
+        return _barriers
     if name not in ("random_bits", "random_split", "random_fold_in"):
         return None
     is_default = equation.invars[0].aval.dtype == jax.random.key_dtype(_IMPLEMENTATION)
@@ -109,7 +113,13 @@ def _replacement(equation: Any) -> Callable[..., Any] | None:
 
 def _in_one_kernel(compute: Callable[..., jax.Array], *args: jax.Array) -> jax.Array:
     """Fused with its neighbours, it might be repeated, or put in a loop that is not vectorised."""
-    return lax.optimization_barrier(compute(*lax.optimization_barrier(args)))
+    return lax.optimization_barrier(compute(*_barriers(*args)))
+
+
+@jax.jit
+def _barriers(*values: jax.Array) -> list[jax.Array]:
+    """A barrier for each. In a tiny loop, one barrier for several crashes JAX 0.10's compiler."""
+    return list(map(lax.optimization_barrier, values))
 
 
 def _flat_words(keys: Any) -> tuple[jax.Array, jax.Array]:

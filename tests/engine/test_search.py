@@ -82,6 +82,22 @@ def test_rewriting_removes_the_generators_loops_and_changes_no_bit(make):
     jax.tree.map(np.testing.assert_array_equal, rewritten.compile()(keys), plain.compile()(keys))
 
 
+@pytest.mark.parametrize("checkpointed", [False, True])
+def test_a_tiny_loop_with_barriers_compiles(checkpointed):
+    def step(x, _):
+        if checkpointed:
+            return x + jax.grad(jax.checkpoint(lambda y: jnp.tanh(x * y) ** 2))(0.5), None
+        first, second = jax.lax.optimization_barrier((x, 2 * x))
+        return jnp.sin(first) + second / 4, None
+
+    def simulate(_, x):
+        return jax.lax.scan(step, x, length=9)[0]
+
+    starts = np.array([0.3, 1.0], np.float32)
+    found = Engine(KEY, label="").map(simulate, (), starts, block=1)
+    np.testing.assert_allclose(found, jax.vmap(simulate, (None, 0))((), starts), rtol=1e-5)
+
+
 def test_the_batch_shrinks_for_a_heavy_simulator_even_if_more_is_asked_for():
     device = jax.devices()[0]
     for wanted in (None, 10**6):
