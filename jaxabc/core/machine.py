@@ -1,12 +1,16 @@
 """The cores and the memory that this process may use."""
 
 import contextlib
+import contextvars
 import math
 import os
 from pathlib import Path
 
 USABLE_SHARE = 0.8
 """A request for more than this share of the memory is refused."""
+
+TRACING_FOR_CPU = contextvars.ContextVar("tracing_for_cpu", default=False)
+"""Set while a program is traced that only a CPU will run. Its form for a GPU need not be traced."""
 
 
 def _control_group(name: str) -> list[int]:

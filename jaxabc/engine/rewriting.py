@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
+from jaxabc.core.machine import TRACING_FOR_CPU
 from jaxabc.core.threefry import threefry
 from jaxabc.engine import elementary
 
@@ -28,7 +29,11 @@ def for_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, rewritten. It must be applied after any `vmap`."""
 
     def rewritten(*args: Any) -> Any:
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        token = TRACING_FOR_CPU.set(True)
+        try:
+            closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        finally:
+            TRACING_FOR_CPU.reset(token)
         outputs = core.jaxpr_as_fun(rewrite(closed))(*jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxabc.core.machine import TRACING_FOR_CPU
 from jaxabc.core.pytrees import take
 
 MOST_COMPARED_ROWS = 96
@@ -32,7 +33,9 @@ def pooled(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.cache
     def for_options(**options: Any) -> Callable[..., Any]:
-        block = jax.custom_batching.custom_vmap(jax.jit(functools.partial(function, **options)))
+        # `function` may read the flag, so what it traces is remembered for each value apart.
+        traced = {flag: jax.jit(functools.partial(function, **options)) for flag in (False, True)}
+        block = jax.custom_batching.custom_vmap(lambda *args: traced[TRACING_FOR_CPU.get()](*args))
 
         @block.def_vmap
         def merge(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:

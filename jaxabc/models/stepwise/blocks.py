@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxabc.core.machine import TRACING_FOR_CPU
 from jaxabc.models._lanes import pooled
 
 _BLOCK_NODES = 4096  # Small enough for a block's arrays to stay in a core's cache.
@@ -32,15 +33,16 @@ def in_blocks(function: Callable[..., Any], num_nodes: int) -> Callable[..., Any
     def single(*lane: Any) -> Any:
         return jax.tree.map(lambda x: x[0], function(*jax.tree.map(lambda x: x[None], lane)))
 
+    def on_cpu(*lanes: Any) -> Any:
+        return _block_by_block(function, lanes, size)
+
     @pooled
     def many(*lanes: Any) -> Any:
         if _length(lanes) == 1:
             return function(*lanes)
-        return lax.platform_dependent(
-            *lanes,
-            cpu=lambda *lanes: _block_by_block(function, lanes, size),
-            default=jax.vmap(single),
-        )
+        if TRACING_FOR_CPU.get():
+            return on_cpu(*lanes)
+        return lax.platform_dependent(*lanes, cpu=on_cpu, default=jax.vmap(single))
 
     return many
 
