@@ -43,7 +43,7 @@ TASKS = {
 }
 SETTINGS = [
     *({"method": "population", "quantile": q} for q in (0.1, 0.25, 0.5)),
-    {"method": "population", "quantile": 0.25, "proposal": "global"},
+    {"method": "population", "quantile": 0.1, "proposal": "global"},
     *({"method": "moves", "quantile": q} for q in (0.1, 0.3)),
 ]
 

@@ -72,16 +72,11 @@ class Peers:
             result = self._run(library, "smc", num_particles=1000, epsilon=0.01, **settings)
             columns = ["compile_seconds", "simulations", "ess", "spread", "peak_megabytes"]
             label = self._label(library, settings)
-            rows.append([label, self._seconds(result), *map(result.get, columns)])
-        header = [
-            "Library",
-            "Seconds",
-            "Compile (s)",
-            "Simulations",
-            "ESS",
-            "sd / exact",
-            "Peak MB",
-        ]
+            seconds = result.get("seconds")
+            lead = seconds and seconds / (rows[0][1] if rows else seconds)
+            rows.append([label, self._seconds(result), lead, *map(result.get, columns)])
+        header = ["Library", "Seconds", "jaxabc's lead", "Compile (s)", "Simulations", "ESS"]
+        header += ["sd / exact", "Peak MB"]
         common.print_table(header, rows, title="Two moons by SMC to ε = 0.01, 1,000 particles")
 
     def particles(self):
@@ -121,7 +116,8 @@ def simulator(name):
 
 def main():
     compared = ["rejection", "smc", "particles", "summaries"]
-    own = {f.__name__: f for f in (engine.memory, engine.recompiling, engine.cold_start)}
+    costs = (engine.memory, engine.recompiling, engine.compiling, engine.cold_start)
+    own = {section.__name__: section for section in costs}
     own |= {name: functools.partial(simulator, name) for name in SIMULATORS}
     everything = [*compared, *own]
     parser = argparse.ArgumentParser(prog="python -m benchmarks.peers", description=__doc__)

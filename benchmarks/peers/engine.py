@@ -20,6 +20,23 @@ sizes = {"num_samples": 100_000, "num_components": 100_000}
 jaxabc.smc(jax.random.key(0), two_moons(), OBSERVED, epsilon=[0.5, 0.3], **sizes, progress=False)
 """
 
+TWO_CALLS = """
+import json, jax, jaxabc
+from benchmarks.common import timed
+model, run = jaxabc.models.{}, jaxabc.{}
+observed = jaxabc.models.MICROSATELLITES if "mu" in model.prior else [26, 28]
+options = dict(distance="relative", epsilon=0.9, progress=False)
+first, second = (timed(lambda: run(jax.random.key(0), model, observed, **options))[0] for _ in "12")
+print(json.dumps(dict(seconds=first - second)))
+"""
+
+# The models and samplers that take longest to compile.
+COMPILED = {
+    "microsatellites()": ["smc", "mcmc"],
+    "sequences()": ["smc", "mcmc"],
+    "sequences(augmented=True)": ["smc", "mcmc"],
+}
+
 
 def memory():
     small, large = (common.peak_megabytes(REJECTION.format(count)) for count in (1e7, 1e8))
@@ -45,15 +62,26 @@ def recompiling():
     common.print_table(header, rows, title="Programs compiled")
 
 
+def compiling():
+    rows = []
+    for model, samplers in COMPILED.items():
+        for sampler in samplers:
+            seconds = common.in_subprocess(["-c", TWO_CALLS.format(model, sampler)])["seconds"]
+            rows.append([model, sampler, seconds])
+    title = "A first call's time less a second's"
+    common.print_table(["Model", "Sampler", "Seconds"], rows, title=title)
+
+
 def cold_start():
     example = (common.ROOT / "README.md").read_text().split("```python")[1].split("```")[0]
     stages = {
         "Importing JAX and NumPyro": "import jax, numpyro.distributions",
         "To the call of smc": example[: example.index("posterior =")],
-        "In all": example,
+        "To the printed posterior": example + "import os, sys; sys.stdout.flush(); os._exit(0)",
+        "To Python's exit": example,
     }
     seconds = [
-        np.median([common.in_subprocess(["-c", code])["process_seconds"] for _ in range(3)])
+        np.median([common.in_subprocess(["-c", code])["process_seconds"] for _ in range(5)])
         for code in stages.values()
     ]
     title = "The README's example in a new process, with no compilation cache (s)"

@@ -87,7 +87,7 @@ def serve(**jobs):
         return
     signal.alarm(0)
     later = []
-    while seconds < limit / 2 and sum(later) < 1:
+    while seconds < limit / 2 and sum(later) < 4:
         taken, result = _timed(run, 2 + len(later))
         later.append(taken)
     report = quality(result) if isinstance(result, Fit) else {"simulations": int(result)}
