@@ -30,12 +30,12 @@ class Struct:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
 
-def select(condition: Any, chosen: T, otherwise: T) -> T:
-    """`jnp.where` over two pytrees; `condition` matches the leading axes of every leaf."""
+def select(condition: Any, chosen: T, otherwise: T, *, xp: Any = jnp) -> T:
+    """`xp.where` over two pytrees; `condition` matches the leading axes of every leaf."""
 
     def where(a: jax.Array, b: jax.Array) -> jax.Array:
         extra = max(jnp.ndim(a), jnp.ndim(b)) - jnp.ndim(condition)
-        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * extra), a, b)
+        return xp.where(xp.reshape(condition, jnp.shape(condition) + (1,) * extra), a, b)
 
     return jax.tree.map(where, chosen, otherwise)
 

@@ -26,6 +26,14 @@ def infer(model, observed, budget=30_000, key=KEY, **options):
     return jaxabc.infer(key, model, observed, max_simulations=budget, progress=False, **options)
 
 
+def test_a_stray_outweighs_every_unmoved_draw_and_nearly_every_moved_one():
+    before = np.linspace(0, 1, 200)
+    after = np.append(before[:-2] / 2, [0.9, 5])
+    assert np.flatnonzero(weighting.strays(before, after)).tolist() == [199]
+    assert not weighting.strays(before, 2 * before + 9).any()
+    assert not weighting.strays(6 * before, after).any()
+
+
 @given(WEIGHTS, st.integers(1, 60))
 def test_thinning_keeps_the_total_weight_and_repeats_no_row(weights, count):
     rows, kept = weighting.thin(np.random.default_rng(0), weights, count)

@@ -13,7 +13,7 @@ from jaxabc.analysis.inference import weighting
 from jaxabc.analysis.inference.pool import Pool, Targets, join, measure
 from jaxabc.analysis.proposals import Proposal
 from jaxabc.analysis.transport import Transport
-from jaxabc.core.pytrees import float_dtype, take
+from jaxabc.core.pytrees import float_dtype, select, take
 from jaxabc.core.status import SamplingError, Status
 
 FEWEST_ROWS = 100
@@ -203,31 +203,37 @@ class Run:
         """The nearest rows moved to the observation, the nearest first, and their log weights.
 
         The moved draws follow the posterior under the mixture g of all rounds' proposals. So each
-        is weighted by prior / g at the place that it was moved to.
+        is weighted by prior / g at the place that it was moved to. A stray is left as drawn.
         """
         near, rng = state.pool.nearest(count), self.source.rng
         targets = state.transport.move(near.summaries, self.targets.gather(rng, near))
         # Beyond all that was simulated, the network has nothing to go on.
         low, high = state.pool.points.min(axis=0), state.pool.points.max(axis=0)
-        near = self.targets.scatter(near, targets)
-        near = near.replace(
-            points=near.points.clip(low - (high - low) / 4, high + (high - low) / 4)
+        moved = self.targets.scatter(near, targets)
+        moved = moved.replace(
+            points=moved.points.clip(low - (high - low) / 4, high + (high - low) / 4)
         )
-        log_prior = self.source.decode(near.points)[1].astype(float)
-        usable = np.isfinite(log_prior)
+        before, after = (self._log_weights(state, rows.points) for rows in (near, moved))
+        usable = np.isfinite(after)
         if not usable.any():
             raise SamplingError(
                 "The observation is so far from all simulations that no draw could be moved to it. "
                 "See jaxabc.checks.prior_predictive."
             )
-        near, log_prior = take((near, log_prior), usable)
+        near, moved, before, after = take((near, moved, before, after), usable)
+        stays = weighting.strays(before, after)
+        return select(stays, near, moved, xp=np), np.where(stays, before, after)
+
+    def _log_weights(self, state: State, points: np.ndarray) -> np.ndarray:
+        log_prior = self.source.decode(points)[1].astype(float)
         terms = [
             math.log(past.drawn)
-            + (log_prior if past.proposal is None else past.proposal.log_prob(near.points))
+            + (log_prior if past.proposal is None else past.proposal.log_prob(points))
             for past in state.rounds
             if past.drawn
         ]
-        return near, log_prior - np.logaddexp.reduce(terms, axis=0)
+        with np.errstate(invalid="ignore"):
+            return log_prior - np.logaddexp.reduce(terms, axis=0)
 
 
 def _family(size: int) -> Family:

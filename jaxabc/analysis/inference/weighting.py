@@ -6,11 +6,20 @@ LARGEST_WEIGHT = 30.0
 """In units of the mean weight."""
 
 
+def strays(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Which draws were moved to where no simulation bears them out, given their log weights.
+
+    Between two modes, say, the network leaves a little mass and the proposals next to none, so a
+    draw that lands there weighs more than any did where it was simulated. If most draws gain
+    weight, it is the proposals that missed, and only those far above the rest are strays.
+    """
+    return after > max(before.max(), np.quantile(after, 0.95) + np.log(4))
+
+
 def capped(log_weights: np.ndarray, largest: float = LARGEST_WEIGHT) -> tuple[np.ndarray, float]:
     """Weights of sum 1, none above `largest` times the mean; and the share of draws cut.
 
-    A draw that the network moves wrongly, to where no proposal reached, would otherwise take all
-    the weight.
+    One draw from where few proposals reached would otherwise take much of the weight.
     """
     weights = np.exp(np.asarray(log_weights, float) - log_weights.max())
     cap = _level(weights, np.count_nonzero(weights) / largest)
