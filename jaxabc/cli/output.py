@@ -51,7 +51,8 @@ def _describe(prior: Any) -> str:
     for name in getattr(prior, "arg_constraints", ()):
         array = np.ravel(getattr(prior, name))
         arguments.append(f"{name}={word(array[:1] if np.all(array == array[0]) else array[:6])}")
-    return f"{type(prior).__name__}({', '.join(arguments)})"
+    family = next(kind for kind in type(prior).__mro__ if not kind.__name__.startswith("_"))
+    return f"{family.__name__}({', '.join(arguments)})"
 
 
 def check_destinations(options: Namespace, inputs: Sequence[str | None]) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxabc
-from jaxabc.cli import values
+from jaxabc.cli import output, values
 from jaxabc.cli.main import main
 from tests.io.models import KEY, MEAN, MODEL, OBSERVED, SD, assert_same_rows
 
@@ -141,6 +141,11 @@ def test_a_missing_extra_is_named_before_the_run(command, monkeypatch):
     monkeypatch.setitem(sys.modules, "Bio", None)
     assert "pip install matplotlib" in command("run sequences --plot a.png", status=1).err
     assert "pip install biopython" in command("run sequences dna.fasta", status=1).err
+
+
+def test_a_prior_is_shown_by_its_public_name():
+    shown = output.describe_prior(jaxabc.models.microsatellites())
+    assert shown.startswith("mu ~ Gamma(concentration=10, rate=12500); size ~ LogNormal(")
 
 
 def test_priors_are_read_without_running_code():
