@@ -57,14 +57,23 @@ CHECKED_MEANS = {
     "ancestral_growth": {"mu": 7.19e-4, "r": 7.55e-3, "t_g": 886, "size": 1518, "tmrca": 3257},
     "exponential": {"mu": 8.62e-4, "r": 4.02e-3, "size": 64_700, "tmrca": 1674},
     "sudden": {"mu": 8.13e-4, "s": 0.0268, "t_g": 624, "size": 65_200, "tmrca": 2848},
-    "bottleneck": {"mu": 9e-4, "s": 0.02, "t_g": 718, "size": 48_800, "t_b": 2035, "tmrca": 2580},
+    # From `yardstick accept ystr4 4e7 78`. The TMRCA's tail is so long that it needs those 1,718
+    # draws: its mean still has an error of 200.
+    "bottleneck": {
+        "mu": 8.89e-4,
+        "s": 0.0207,
+        "t_g": 725,
+        "size": 50_500,
+        "t_b": 2043,
+        "tmrca": 3516,
+    },
 }
 # The probability of acceptance under the prior, and its relative standard error.
 CHECKED_ACCEPTANCE = {
     "ancestral_growth": (1.642e-3, 0.014),
     "exponential": (2.460e-3, 0.012),
     "sudden": (1.76e-4, 0.03),
-    "bottleneck": (4.8e-5, 0.05),
+    "bottleneck": (4.3e-5, 0.024),
 }
 
 

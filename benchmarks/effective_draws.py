@@ -41,9 +41,8 @@ def one_run(model, epsilon, seed, folder):
     return float(seconds.read_text()), jaxabc.load(result)
 
 
-def rows(model, epsilon, runs, folder):
-    timings = [one_run(model, epsilon, seed, folder) for seed in range(runs)]
-    (first, *later), posteriors = zip(*timings, strict=True)
+def rows(epsilon, seconds, posteriors):
+    first, *later = seconds
     for name in ("theta", "tmrca"):
         size = "{} ({} to {})".format(*map(common.cell, spread_size(posteriors, name)))
         own = np.mean([posterior.diagnostics[f"ess/{name}"] for posterior in posteriors])
@@ -58,8 +57,16 @@ def main(runs, epsilons, folder):
     header += ["Effective, by spread (80% interval)", "Effective, as reported"]
     for epsilon in epsilons:
         # A new model, so that the first run's time includes compiling.
-        body = list(rows(models.sequences(augmented=True), epsilon, runs, folder))
+        model = models.sequences(augmented=True)
+        timings = [one_run(model, epsilon, seed, folder) for seed in range(runs)]
+        seconds, posteriors = zip(*timings, strict=True)
+        body = list(rows(epsilon, seconds, posteriors))
         common.print_table(header, body, title=f"(V, H), {runs} runs")
+        logs, errors = np.array([(p.log_evidence, p.log_evidence_se) for p in posteriors]).T
+        print(
+            f"Log evidence: mean {logs.mean():.2f}, sd between runs {logs.std(ddof=1):.2f}, "
+            f"stated error {np.sqrt(np.mean(errors**2)):.2f}"
+        )
 
 
 if __name__ == "__main__":
