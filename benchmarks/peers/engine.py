@@ -21,9 +21,9 @@ jaxabc.smc(jax.random.key(0), two_moons(), OBSERVED, epsilon=[0.5, 0.3], **sizes
 """
 
 TWO_CALLS = """
-import json, jax, jaxabc
+import functools, json, jax, jaxabc
 from benchmarks.common import timed
-model, run = jaxabc.models.{}, jaxabc.{}
+model, run = jaxabc.models.{}, functools.partial(jaxabc.{})
 observed = jaxabc.models.MICROSATELLITES if "mu" in model.prior else [26, 28]
 options = dict(distance="relative", epsilon=0.9, progress=False)
 first, second = (timed(lambda: run(jax.random.key(0), model, observed, **options))[0] for _ in "12")
@@ -31,11 +31,8 @@ print(json.dumps(dict(seconds=first - second)))
 """
 
 # The models and samplers that take longest to compile.
-COMPILED = {
-    "microsatellites()": ["smc", "mcmc"],
-    "sequences()": ["smc", "mcmc"],
-    "sequences(augmented=True)": ["smc", "mcmc"],
-}
+COMPILED = ["microsatellites()", "sequences()", "sequences(augmented=True)"]
+SAMPLERS = ["smc", "smc, method='moves'", "mcmc", "mcmc, num_samples=200"]
 
 
 def memory():
@@ -63,13 +60,13 @@ def recompiling():
 
 
 def compiling():
-    rows = []
-    for model, samplers in COMPILED.items():
-        for sampler in samplers:
-            seconds = common.in_subprocess(["-c", TWO_CALLS.format(model, sampler)])["seconds"]
-            rows.append([model, sampler, seconds])
-    title = "A first call's time less a second's"
-    common.print_table(["Model", "Sampler", "Seconds"], rows, title=title)
+    def seconds(model, sampler):
+        runs = (common.in_subprocess(["-c", TWO_CALLS.format(model, sampler)]) for _ in range(3))
+        return "{1:.1f} ({0:.1f} to {2:.1f})".format(*sorted(run["seconds"] for run in runs))
+
+    rows = [[model, *(seconds(model, sampler) for sampler in SAMPLERS)] for model in COMPILED]
+    title = "A first call's seconds less a second's: the median of three, and their range"
+    common.print_table(["Model", *SAMPLERS], rows, title=title)
 
 
 def cold_start():
