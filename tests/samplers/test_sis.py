@@ -80,8 +80,9 @@ def test_estimates_are_unbiased_and_their_errors_true_after_resampling(scheme):
 
 @pytest.mark.slow
 def test_a_key_decides_the_result_at_any_batch_size_and_inside_jit():
-    assert_same(run(3), run(3, batch_size=37))
-    assert run(4).log_estimate != run(3).log_estimate
+    reference = run(3)
+    assert_same(reference, run(3, batch_size=37))
+    assert run(4).log_estimate != reference.log_estimate
     # NumPy and XLA round differently, which in float32 can change a particle that is resampled.
     with jax.enable_x64(True):
         fit = jax.jit(lambda key, rest: jaxabc.sis(key, ladder(rest=rest), num_particles=4000))
