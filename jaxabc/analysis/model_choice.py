@@ -22,10 +22,10 @@ from jaxabc.core.distances import Distance, resolve_distance
 from jaxabc.core.kernels import log_kernel
 from jaxabc.core.keys import check_key, stage_key
 from jaxabc.core.model import Model, check_model
+from jaxabc.core.observations import follow_distance, keep_summaries, present
 from jaxabc.core.posterior import Info, Posterior, keep_draws
 from jaxabc.core.pytrees import float_dtype
 from jaxabc.core.status import JaxabcWarning, SamplingError, Status, warn
-from jaxabc.core.summaries import check_observed
 from jaxabc.engine.simulation import Simulations
 from jaxabc.samplers import joint
 from jaxabc.samplers.problem import resolve_budget, scalar
@@ -49,6 +49,7 @@ def choose_model(
     epsilon: Any = None,
     distance: Any = None,
     kernel: str = "uniform",
+    missing: str = "error",
     max_simulations: float | None = None,
     max_seconds: float | None = None,
     batch_size: int | None = None,
@@ -73,8 +74,10 @@ def choose_model(
     check_key(key)
     check_choice("method", method, METHODS)
     prior_probabilities(models, prior, Model)
-    names = shared_summaries({name: check_model(model, key) for name, model in models.items()})
-    observed = check_observed(observed, names)
+    shared = shared_summaries({name: check_model(model, key) for name, model in models.items()})
+    names, observed = present(observed, shared, missing)
+    models = {name: keep_summaries(model, names) for name, model in models.items()}
+    distance = follow_distance(distance, shared, names)
     distance = resolve_distance(distance, observed, names, has_epsilon=epsilon is not None)
     size = check_count("num_samples", num_samples)
     budget = resolve_budget(max_simulations, size, has_epsilon=epsilon is not None)

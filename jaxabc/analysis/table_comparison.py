@@ -11,10 +11,11 @@ from jaxabc.core import table_rejection
 from jaxabc.core.checks import check_count, check_epsilon
 from jaxabc.core.distances import resolve_distance
 from jaxabc.core.nearest import Nearest
+from jaxabc.core.observations import follow_distance
 from jaxabc.core.posterior import Posterior, keep_draws
 from jaxabc.core.pytrees import take
 from jaxabc.core.status import SamplingError, Status, warn
-from jaxabc.core.table import Table, check_observations
+from jaxabc.core.table import Table, check_observations, with_summaries
 
 
 def compare_tables(
@@ -26,6 +27,7 @@ def compare_tables(
     epsilon: Any = None,
     distance: Any = None,
     kernel: str = "uniform",
+    missing: str = "error",
     key: Any = None,
 ) -> Comparison:
     """The probability of each model, from a table of draws from each one's prior.
@@ -39,11 +41,13 @@ def compare_tables(
         prior: Prior probabilities or odds, by name; by default equal.
         num_samples: Without `epsilon`, the tolerance is the one that accepts this many rows in all.
             Either way, it is the most draws kept in each model's posterior.
-        epsilon, distance, kernel, key: As for `Table.reject`.
+        epsilon, distance, kernel, missing, key: As for `Table.reject`.
     """
     prior_probabilities(tables, prior, Table)
-    names = shared_summaries(tables)
-    matrix, batched = check_observations(observed, names)
+    shared = shared_summaries(tables)
+    names, matrix, batched = check_observations(observed, shared, missing)
+    distance = follow_distance(distance, shared, names)
+    tables = {name: with_summaries(table, names) for name, table in tables.items()}
     if batched:
         raise ValueError("compare_tables takes one observation; see checks.confusion for many.")
     size = check_count("num_samples", num_samples)

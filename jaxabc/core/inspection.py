@@ -1,5 +1,6 @@
 """Traces a model without running it, to learn its shapes and to explain what is wrong with it."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -11,6 +12,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxabc.core.checks import suggest
+from jaxabc.core.datasets import form_of
 from jaxabc.core.status import GUIDE, ModelError, warn
 from jaxabc.core.summaries import Layout, named_leaves
 
@@ -28,6 +30,8 @@ class Signature:
 
     Attributes:
         params, records: Shape and type by name, in the order written.
+        key: The kind of key that it was traced with.
+        data: The form of the simulator's data; see `datasets.form_of`.
         summaries: The layout of the summary vector.
         working_bytes: A rough size of the arrays that one simulation holds at once.
         traced: Whether the model closes over tracers.
@@ -35,6 +39,8 @@ class Signature:
 
     params: dict[str, jax.ShapeDtypeStruct]
     records: dict[str, jax.ShapeDtypeStruct]
+    key: jax.ShapeDtypeStruct
+    data: Any
     summaries: Layout
     working_bytes: int
     traced: bool
@@ -42,7 +48,18 @@ class Signature:
 
 def inspect_model(model: Any, key: Any) -> Signature:
     """Trace one simulation, with the kind of key that the user has, and check it."""
-    found: dict[str, Any] = {}
+    if key is not None:
+        return _inspect(model, jax.ShapeDtypeStruct(key.shape, key.dtype))
+    try:
+        return _inspect(model, jax.eval_shape(lambda: jax.random.key(0)))
+    except (TypeError, IndexError, ValueError):
+        with contextlib.suppress(Exception):  # It may be written for raw keys alone.
+            return _inspect(model, jax.eval_shape(lambda: jax.random.PRNGKey(0)))
+        raise
+
+
+def _inspect(model: Any, key: jax.ShapeDtypeStruct) -> Signature:
+    found: dict[str, Any] = {"key": key}
 
     def draw(key: Any) -> None:
         params = _explained("prior", model.prior.sample, key)
@@ -50,6 +67,7 @@ def inspect_model(model: Any, key: Any) -> Signature:
 
     def simulate(key: Any, params: dict[str, Any]) -> Any:
         data = _explained("simulator", model.simulator, key, _Parameters(params))
+        found["data"] = form_of(data)
         summary = data if model.summary is None else _explained("summary", model.summary, data)
         leaves = list(named_leaves(summary))
         found["summaries"] = tuple((name, tuple(leaf.shape)) for name, leaf in leaves)

@@ -1,6 +1,5 @@
 """The model: a prior, a simulator, and what is kept of each simulated data set."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
@@ -10,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxabc.core import datasets
 from jaxabc.core.checks import check_count
 from jaxabc.core.inspection import Signature, inspect_model
 from jaxabc.core.priors import Params, as_prior
 from jaxabc.core.pytrees import float_dtype
 from jaxabc.core.status import ModelError
-from jaxabc.core.summaries import flatten, layout_names, named_leaves
+from jaxabc.core.summaries import Selection, flatten, layout_names, named_leaves
 from jaxabc.core.supports import Support
 
 
@@ -92,9 +92,7 @@ class Model:
         """The shapes of one simulation. The first call traces the model and checks it."""
         cache: dict[Any, Signature] = vars(self)["_signatures"]
         if float_dtype() not in cache:
-            if key is None:
-                key = jax.eval_shape(lambda: jax.random.key(0))
-            cache[float_dtype()] = inspect_model(self, jax.ShapeDtypeStruct(key.shape, key.dtype))
+            cache[float_dtype()] = inspect_model(self, key)
         return cache[float_dtype()]
 
     @property
@@ -110,6 +108,8 @@ class Model:
     @functools.cached_property
     def summary_names(self) -> tuple[str, ...]:
         """A name for each element of the summary vector."""
+        if isinstance(self.summary, Selection):
+            return self.summary.names
         return layout_names(self.signature().summaries)
 
     @functools.cached_property
@@ -120,13 +120,24 @@ class Model:
         return {name: Support.among(declared, name, x.dtype) for name, x in shapes.items()}
 
     def summarize(self, data: Any) -> jax.Array:
-        """The summary vector of a data set: what the samplers take as `observed`."""
-        if isinstance(data, list) or hasattr(data, "to_numpy"):
-            with contextlib.suppress(TypeError, ValueError):  # A ragged list stays a pytree.
-                data = np.asarray(data)
-        return self._summary_vector(_as_arrays(data))
+        """The summary vector of a data set: what the samplers take as `observed`.
+
+        Args:
+            data: In the form that the simulator gives. For a dict of arrays, a data frame will do,
+                and is read by column name. Masked and null values become NaN. Parts that the
+                summary does not read may be left out.
+
+        Raises:
+            ValueError: If a name is misspelt, or 32 bits would change the values. Data of another
+                size than the simulator's only get a warning.
+        """
+        if isinstance(self.summary, Selection):
+            return self.summary.model.summarize(data)[np.array(self.summary.places)]
+        form = self.signature().data
+        return datasets.summarize(self._summary_vector, data, form, raw=self.summary is None)
 
     def _summary_vector(self, data: Any) -> jax.Array:
+        """The summary vector of a simulated data set, which needs no checking."""
         leaves = dict(named_leaves(data if self.summary is None else self.summary(data)))
         written = [name for name, _ in self.signature().summaries] if len(leaves) > 1 else []
         return flatten([leaves[n] for n in (written if set(written) == set(leaves) else leaves)])
@@ -140,14 +151,6 @@ class Model:
         name = getattr(self.simulator, "__name__", type(self.simulator).__name__)
         prior = list(self.prior) if isinstance(self.prior, Mapping) else type(self.prior).__name__
         return f"Model(prior={prior}, simulator={name})"
-
-
-def _as_arrays(data: Any) -> Any:
-    """NumPy's arrays as JAX's, which are what a summary is written for; dicts keep their order."""
-    if isinstance(data, dict):
-        return {name: _as_arrays(value) for name, value in data.items()}
-    is_numeric = isinstance(data, np.ndarray) and data.dtype.kind in "biuf"
-    return jax.device_put(data) if is_numeric else data
 
 
 def check_model(model: Any, key: Any) -> Model:

@@ -56,6 +56,33 @@ class MemorySource:
         return {key: self.columns[key][rows] for key in keys}
 
 
+class SomeSummaries:
+    """The rows of another source, with only the summaries at some places."""
+
+    def __init__(self, source: Source, places: Sequence[int]) -> None:
+        self._source, self._places = source, list(places)
+
+    @property
+    def shapes(self) -> Shapes:
+        shapes = self._source.shapes
+        return shapes | {"summaries": ((len(self._places),), shapes["summaries"][1])}
+
+    def __len__(self) -> int:
+        return len(self._source)
+
+    def blocks(self, keys: Sequence[str]) -> Iterator[Columns]:
+        return map(self._chosen, self._source.blocks(keys))
+
+    def whole(self, key: str) -> np.ndarray:
+        return self._chosen({key: self._source.whole(key)})[key]
+
+    def take(self, rows: np.ndarray, keys: Sequence[str]) -> Columns:
+        return self._chosen(self._source.take(rows, keys))
+
+    def _chosen(self, columns: Columns) -> Columns:
+        return {k: x[:, self._places] if k == "summaries" else x for k, x in columns.items()}
+
+
 def shapes_of(columns: Columns) -> Shapes:
     return {key: (array.shape[1:], array.dtype) for key, array in columns.items()}
 

@@ -17,14 +17,16 @@ from jaxabc.core.display import Report, Reported
 from jaxabc.core.distances import resolve_distance
 from jaxabc.core.kernels import KERNELS
 from jaxabc.core.keys import check_key
+from jaxabc.core.labels import as_array, columns_of
 from jaxabc.core.model import Model
+from jaxabc.core.observations import follow_distance, keep_summaries, places_of, present
 from jaxabc.core.posterior import Info, Posterior
 from jaxabc.core.priors import as_prior
 from jaxabc.core.pytrees import is_traced
 from jaxabc.core.quantiles import streaming_quantiles
 from jaxabc.core.status import Status
 from jaxabc.core.storage import Columns, MemorySource, Source
-from jaxabc.core.summaries import check_observed, element_names
+from jaxabc.core.summaries import element_names
 from jaxabc.core.supports import Support
 from jaxabc.core.words import listing
 
@@ -177,21 +179,24 @@ class Table(Reported):
         epsilon: Any = None,
         distance: Any = None,
         kernel: str = "uniform",
+        missing: str = "error",
         key: Any = None,
     ) -> Posterior:
         """Keep the rows that come near `observed`, nearest first, in one pass over the table.
 
         Args:
-            observed: A summary vector; or a matrix with a row for each observation, which gives
-                one posterior with a leading axis, as `jax.vmap` would.
+            observed: A summary vector; or a matrix or data frame with a row for each observation,
+                which gives one posterior with a leading axis, as `jax.vmap` would.
             num_samples: The number of draws. By default all rows within `epsilon`, or else 1,000.
-            epsilon, distance, kernel: As for `rejection`.
+            epsilon, distance, kernel, missing: As for `rejection`.
             key: For a kernel other than "uniform". By default, the key that made the table.
 
         Raises:
             SamplingError: If no row was accepted.
         """
-        matrix, batched = check_observations(observed, self.summary_names)
+        names, matrix, batched = check_observations(observed, self.summary_names, missing)
+        distance = follow_distance(distance, self.summary_names, names)
+        table = with_summaries(self, names)
         if num_samples is not None:
             num_samples = check_count("num_samples", num_samples)
         elif epsilon is None:
@@ -200,13 +205,12 @@ class Table(Reported):
         key = self.kernel_key(key, kernel)
         # Of all the observations, only one that has a zero can fail the distance's check.
         example = matrix[np.argmin(matrix.all(axis=1))]
-        names = self.summary_names
         distance = resolve_distance(distance, example, names, has_epsilon=epsilon is not None)
         if distance.learns:
-            pilot = table_rejection.pilot(self, num_samples)
+            pilot = table_rejection.pilot(table, num_samples)
             distance = table_rejection.fit(distance, pilot, matrix[0])
         options = {"num_samples": num_samples, "epsilon": epsilon, "kernel": kernel, "key": key}
-        found = table_rejection.select(self, matrix, distance=distance, **options)
+        found = table_rejection.select(table, matrix, distance=distance, **options)
         return table_rejection.deliver(*found, len(self), batched=batched)
 
     def kernel_key(self, key: Any, kernel: str) -> Any:
@@ -278,16 +282,46 @@ class Table(Reported):
         return cls(MemorySource(dict(zip(keys, arrays, strict=True))), info, model, None, *rest)
 
 
-def check_observations(observed: Any, names: Sequence[str]) -> tuple[np.ndarray, bool]:
-    """The observations as a matrix, and whether there were several."""
+def check_observations(
+    observed: Any, names: Sequence[str], missing: str
+) -> tuple[tuple[str, ...], np.ndarray, bool]:
+    """The summaries to use, their observations as a matrix, and whether there were several."""
     if is_traced(observed):
         raise TypeError(
             "A table is read outside jax.jit and jax.vmap. For many observations, pass a matrix "
             "with a row for each."
         )
-    if isinstance(observed, Mapping) or np.ndim(observed) != 2 or not len(observed):
-        return check_observed(observed, names)[None], False
-    return np.stack([check_observed(row, names) for row in np.asarray(observed)]), True
+    rows = _rows(observed, names)
+    found = [present(row, names, missing) for row in rows or [observed]]
+    if len({kept for kept, _ in found}) > 1:
+        raise ValueError(
+            "The observations lack different summaries. Pass those with the same gaps together."
+        )
+    return found[0][0], np.stack([vector for _, vector in found]), bool(rows)
+
+
+def _rows(observed: Any, names: Sequence[str]) -> list[Any]:
+    """The rows of a matrix or data frame, with their labels; none for one observation."""
+    columns = None if hasattr(observed, "_fields") else columns_of(observed)
+    if columns is None:
+        is_matrix = not isinstance(observed, Mapping) and np.ndim(as_array(observed)) == 2
+        return list(as_array(observed)) if is_matrix else []
+    if len(columns) == 1 < len(names) or not np.ndim(next(iter(columns.values()))):
+        return []
+    rows = np.column_stack([as_array(column) for column in columns.values()]).astype(float)
+    return list(rows.copy("C").view([(name, float) for name in columns])[:, 0])
+
+
+def with_summaries(table: Table, names: tuple[str, ...]) -> Table:
+    """The table with only these of its summaries."""
+    if names == table.summary_names:
+        return table
+    return dataclasses.replace(
+        table,
+        source=storage.SomeSummaries(table.source, places_of(names, table.summary_names)),
+        info=table.info.replace(summary_names=names),
+        model=table.model and keep_summaries(table.model, names),
+    )
 
 
 def describe_source(source: Source, summary_names: Sequence[str] | None, prior: Any) -> Info:
@@ -307,19 +341,20 @@ def describe_source(source: Source, summary_names: Sequence[str] | None, prior: 
 
 
 def _is_named(value: Any) -> bool:
-    return isinstance(value, Mapping) or hasattr(value, "columns")
+    return isinstance(value, Mapping) or columns_of(value) is not None
 
 
 def _named_arrays(what: str, value: Any) -> Columns:
-    if not _is_named(value) or not len(names := list(getattr(value, "columns", value))):
+    columns = value if isinstance(value, Mapping) else columns_of(value)
+    if not columns:
         raise TypeError(
             f"{what} must be a dict of arrays, such as {{'mu': draws}}, or a data frame."
         )
-    return {str(name): _numbers(f"{what}[{name!r}]", value[name]) for name in names}
+    return {str(name): _numbers(f"{what}[{name!r}]", x) for name, x in columns.items()}
 
 
 def _numbers(what: str, value: Any) -> np.ndarray:
-    array = np.asarray(value)
+    array = as_array(value)
     if array.dtype.kind not in "biuf" or not array.ndim or not array.size:
         raise ValueError(f"{what} must be an array of numbers, with a row for each simulation.")
     return array

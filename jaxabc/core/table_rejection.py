@@ -1,17 +1,19 @@
 """Rejection on a table of simulations, by the rules of the `rejection` sampler."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from jaxabc.core import counts, storage
+from jaxabc.core import counts, precision, storage
 from jaxabc.core.distances import Distance
 from jaxabc.core.nearest import Nearest, scan
 from jaxabc.core.posterior import Posterior
 from jaxabc.core.pytrees import float_dtype, take
 from jaxabc.core.scaling import SMALLEST_PILOT
 from jaxabc.core.status import SamplingError, Status, warn
+from jaxabc.core.storage import Columns
 
 if TYPE_CHECKING:
     from jaxabc.core.table import Table
@@ -74,6 +76,7 @@ def select(
         order = np.argsort(kept.reaches[0], kind="stable")
         place[: kept.held] = np.searchsorted(positions, kept.rows[0])[order]
     rows = storage.pick(found, places)
+    _check_precision(storage.pick(found, places[0, : held[0]]), found, table.summary_names)
     summaries = rows["summaries"].astype(float_dtype())
 
     def floats(values: Any) -> np.ndarray:
@@ -108,6 +111,17 @@ def select(
         model=table.model,
     )
     return posterior, nearest
+
+
+def _check_precision(draws: Columns, rows: Columns, names: Sequence[str]) -> None:
+    """A table made elsewhere may hold more than the posterior's 32 bits."""
+    for key, array in rows.items():
+        precision.check_range(f"The table's column {key.rpartition('/')[2]!r}", array)
+    named = dict(zip(names, draws["summaries"].T, strict=True))
+    for name, values in (storage.group(draws, "params") | named).items():
+        if precision.loses_spread(values):
+            warn(f"float32 cannot tell the accepted values of {name!r} apart. {precision.REMEDY}")
+            return
 
 
 def deliver(

@@ -9,8 +9,10 @@ import numpy as np
 
 from jaxabc.core import storage
 from jaxabc.core.checks import check_count, suggest
+from jaxabc.core.labels import as_array
 from jaxabc.core.model import Model
 from jaxabc.core.posterior import Info
+from jaxabc.core.precision import check_range
 from jaxabc.core.pytrees import is_traced
 from jaxabc.core.status import Status, warn
 from jaxabc.core.storage import Columns, MemorySource
@@ -143,7 +145,7 @@ def _check_params(params: Any, model: Model) -> Columns:
     for name, spec in wanted.items():
         if name not in params:
             raise ValueError(f"params lacks {name!r}; give values for each of {list(wanted)}.")
-        values = jax.numpy.asarray(params[name]) if is_traced(params) else np.asarray(params[name])
+        values = jax.numpy.asarray(params[name]) if is_traced(params) else as_array(params[name])
         if values.shape == spec.shape:
             values = values[None]
         if values.shape[1:] != spec.shape or not values.size or values.dtype.kind not in "biuf":
@@ -153,6 +155,10 @@ def _check_params(params: Any, model: Model) -> Columns:
             )
         if not is_traced(values) and spec.dtype.kind != "f" and (values % 1 != 0).any():
             raise ValueError(f"params[{name!r}] must be whole numbers, as in the prior.")
+        if not is_traced(values):
+            check_range(
+                f"params[{name!r}]", values.astype(float if spec.dtype.kind == "f" else int)
+            )
         found[name] = values.astype(spec.dtype)
     lengths = {name: len(values) for name, values in found.items()}
     count = max(lengths.values())

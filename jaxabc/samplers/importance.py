@@ -43,6 +43,7 @@ def importance_sampling(
     num_samples: int = 10_000,
     distance: Any = None,
     kernel: str | None = None,
+    missing: str = "error",
     max_seconds: float | None = None,
     batch_size: int | None = None,
     devices: Any = None,
@@ -78,6 +79,7 @@ def importance_sampling(
         kernel=kernel or "uniform",
         has_epsilon=True,
         budget=budget,
+        missing=missing,
     )
     if problem.distance.learns:
         raise ValueError("importance_sampling needs a fixed distance, such as posterior.distance.")

@@ -48,6 +48,7 @@ def mcmc(
     epsilon: Any = None,
     distance: Any = None,
     kernel: str = "uniform",
+    missing: str = "error",
     max_simulations: float | None = None,
     max_seconds: float | None = None,
     num_chains: int | None = None,
@@ -114,7 +115,9 @@ def mcmc(
         kernel=kernel,
         has_epsilon=has_target,
         budget=budget,
+        missing=missing,
     )
+    model = problem.model
     if tolerance_prior is not None:
         _check_tolerance_prior(tolerance_prior, model)
     elif epsilon is not None:

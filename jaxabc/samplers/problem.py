@@ -16,9 +16,9 @@ from jaxabc.core.inspection import working_bytes
 from jaxabc.core.kernels import KERNELS, reach
 from jaxabc.core.keys import Stream, check_key, derive
 from jaxabc.core.model import Model, check_model
+from jaxabc.core.observations import follow_distance, resolve_observed
 from jaxabc.core.priors import Params
 from jaxabc.core.pytrees import Struct, float_dtype, fold, static
-from jaxabc.core.summaries import check_observed
 from jaxabc.engine.packing import Packing
 from jaxabc.engine.resources import check_memory
 from jaxabc.engine.runner import Engine
@@ -114,12 +114,15 @@ def make_problem(
     kernel: str,
     has_epsilon: bool,
     budget: int,
+    missing: str = "error",
 ) -> Problem:
-    """Check the arguments that the samplers share."""
+    """Check the arguments that the samplers share. Go on with the problem's own model, which lacks
+    the summaries that are left out."""
     check_key(key)
     check_choice("kernel", kernel, KERNELS)
-    model = check_model(model, key)
-    observed = check_observed(observed, model.summary_names)
+    names = check_model(model, key).summary_names
+    model, observed = resolve_observed(model, observed, missing)
+    distance = follow_distance(distance, names, model.summary_names)
     distance = resolve_distance(distance, observed, model.summary_names, has_epsilon=has_epsilon)
     return Problem(key, observed, distance, counts.from_int(budget), model, kernel)
 

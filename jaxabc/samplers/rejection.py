@@ -40,6 +40,7 @@ def rejection(
     epsilon: Any = None,
     distance: Any = None,
     kernel: str = "uniform",
+    missing: str = "error",
     max_simulations: float | None = None,
     max_seconds: float | None = None,
     batch_size: int | None = None,
@@ -54,13 +55,16 @@ def rejection(
     Args:
         key: A PRNG key. With the model and the settings above `max_seconds`, it decides the result.
         model: The model.
-        observed: The observed summary vector, as a vector, a list or a dict by name.
+        observed: The observed summary vector, as a vector or a list; or by name, as a dict, a
+            series or one row of a data frame.
         num_samples: The number of draws to return.
         epsilon: The tolerance: a simulation is accepted at `distance <= epsilon`. Without it, the
             whole budget is spent and the nearest draws are kept; of tied ones, the earliest.
         distance: See `jaxabc.distances`. By default it is Euclidean: on the summaries as they are
             if `epsilon` is given, and on robustly scaled ones otherwise.
         kernel: "uniform", "gaussian" or "epanechnikov".
+        missing: What to do with a summary that `observed` lacks, or has as NaN or masked: raise an
+            "error", or "omit" it from the model, the distance and the result.
         max_simulations: A hard cap, pilots included. By default 1e8 with `epsilon` and 1e6 without,
             at least 1,000 for each draw; no cap if `max_seconds` is given.
         max_seconds: A limit on the time. Compiling counts, but leaves at least half of it.
@@ -85,6 +89,7 @@ def rejection(
         kernel=kernel,
         has_epsilon=has_epsilon,
         budget=budget,
+        missing=missing,
     )
     inputs = _Inputs(problem, np.asarray(has_epsilon), num_samples)
     places = max(num_samples, SMALLEST_PILOT) if problem.distance.learns else num_samples

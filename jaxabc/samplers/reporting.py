@@ -8,6 +8,7 @@ import numpy as np
 from jaxabc.core import counts
 from jaxabc.core.keys import Stream, key_at
 from jaxabc.core.posterior import Posterior, keep_draws
+from jaxabc.core.precision import check_resolution
 from jaxabc.core.status import GUIDE, SamplingError, Status, warn
 from jaxabc.engine.simulation import sample_prior
 from jaxabc.samplers.problem import Problem
@@ -46,6 +47,7 @@ def deliver(posterior: Posterior, shortfall: str | None) -> Posterior:
     kept = np.asarray(posterior.log_weights) > -np.inf
     if not kept.all():
         posterior = keep_draws(posterior, kept)
+    check_resolution(posterior.observed, posterior.summaries, posterior.info.summary_names)
     if posterior.num_invalid:
         warn(
             f"{posterior.num_invalid:,} of {posterior.num_simulations:,} simulations were invalid "

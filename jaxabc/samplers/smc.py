@@ -35,6 +35,7 @@ def smc(
     epsilon: Any = None,
     distance: Any = None,
     kernel: str = "uniform",
+    missing: str = "error",
     max_simulations: float | None = None,
     max_seconds: float | None = None,
     method: str | None = None,
@@ -100,7 +101,9 @@ def smc(
         kernel=kernel,
         has_epsilon=has_epsilon,
         budget=budget,
+        missing=missing,
     )
+    model = problem.model
     if method is None:
         method = "population" if model.augmented is None else "moves"
     check_choice("method", method, METHODS)

@@ -241,7 +241,7 @@ def _close(inputs: Inputs, state: State, rows: Row, rate: Any) -> State:
         log_weights=jnp.zeros(size, dtype),
         epsilon=level.epsilon if inputs.kernel.likelihood.has_tolerance else jnp.nan + level.power,
         distance=level.distance,
-        ess=size**2 / (jnp.sum(copies**2) + jnp.sum(~unmoved)),
+        ess=float(size) ** 2 / (jnp.sum(copies**2) + jnp.sum(~unmoved)),
         log_evidence=lineage.log_evidence,
         log_evidence_se=jnp.sqrt(variance),
         acceptance_rate=rate.astype(dtype),

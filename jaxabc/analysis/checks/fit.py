@@ -14,10 +14,10 @@ from jaxabc.core.checks import check_count, check_fraction
 from jaxabc.core.display import Report
 from jaxabc.core.keys import check_key
 from jaxabc.core.model import Model
+from jaxabc.core.observations import present
 from jaxabc.core.posterior import Posterior
 from jaxabc.core.status import SamplingError, warn
-from jaxabc.core.summaries import check_observed
-from jaxabc.core.table import Table
+from jaxabc.core.table import Table, with_summaries
 
 _NEIGHBOURS, _MOST_NULL = 10, 2000
 
@@ -72,6 +72,7 @@ def goodness_of_fit(
     model: Model | None = None,
     num_simulations: float = 10_000,
     significance: float = 0.01,
+    missing: str = "error",
 ) -> GoodnessOfFit:
     """Test the observation against the model's simulations, and warn if it is unlike them.
 
@@ -82,11 +83,12 @@ def goodness_of_fit(
         source: A posterior; or a model or table, for the test under the prior.
         observed: The summary vector; by default a posterior's own.
         model: For a loaded posterior, or other summaries; see `posterior_predictive`.
+        missing: As for `rejection`.
     """
     significance = check_fraction("significance", significance)
     fewest = max(int(10 / significance), 100)
     count = check_count("num_simulations", num_simulations, minimum=fewest)
-    check = _predictive(check_key(key), source, observed, model, count)
+    check = _predictive(check_key(key), source, observed, model, count, missing)
     held = min(len(check.simulated) // 4, max(_MOST_NULL, int(5 / significance)))
     if held < max(1 / significance, _NEIGHBOURS):
         raise SamplingError(f"{len(check.simulated):,} valid simulations are too few for the test.")
@@ -103,18 +105,20 @@ def goodness_of_fit(
     return result
 
 
-def _predictive(key: Any, source: Any, observed: Any, model: Any, count: int) -> Predictive:
+def _predictive(
+    key: Any, source: Any, observed: Any, model: Any, count: int, missing: str
+) -> Predictive:
     if isinstance(source, Posterior):
         return posterior_predictive(
-            key, source, model=model, observed=observed, num_simulations=count
+            key, source, model=model, observed=observed, num_simulations=count, missing=missing
         )
     if not isinstance(source, Model | Table) or observed is None or model is not None:
         raise TypeError("Pass a posterior; or a model or table, and the observed summary vector.")
     if isinstance(source, Model):
-        return prior_predictive(key, source, observed, num_simulations=count)
-    observed = check_observed(observed, source.summary_names)
-    rows = synthetic.random_rows(generator(key), source, count)
-    return Predictive("prior", source.summary_names, observed, rows.summaries)
+        return prior_predictive(key, source, observed, num_simulations=count, missing=missing)
+    names, observed = present(observed, source.summary_names, missing)
+    rows = synthetic.random_rows(generator(key), with_summaries(source, names), count)
+    return Predictive("prior", names, observed, rows.summaries)
 
 
 def _remoteness(tested: np.ndarray, reference: np.ndarray) -> np.ndarray:

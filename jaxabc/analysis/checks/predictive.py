@@ -11,8 +11,9 @@ from jaxabc.core.checks import check_count
 from jaxabc.core.display import Report
 from jaxabc.core.keys import check_key, stage_key
 from jaxabc.core.model import Model, check_model
+from jaxabc.core.observations import keep_summaries, resolve_observed
 from jaxabc.core.posterior import Posterior
-from jaxabc.core.summaries import check_observed
+from jaxabc.core.summaries import Selection
 
 _MOST_ROWS = 40
 
@@ -53,11 +54,14 @@ class Predictive(Result):
 
 
 def prior_predictive(
-    key: Any, model: Model, observed: Any, *, num_simulations: float = 2000
+    key: Any, model: Model, observed: Any, *, num_simulations: float = 2000, missing: str = "error"
 ) -> Predictive:
-    """Compare each observed summary with its distribution under the prior."""
-    model = check_model(model, check_key(key))
-    observed = check_observed(observed, model.summary_names)
+    """Compare each observed summary with its distribution under the prior.
+
+    Args:
+        missing: As for `rejection`.
+    """
+    model, observed = resolve_observed(check_model(model, check_key(key)), observed, missing)
     rows = synthetic.fresh_rows(key, model, check_count("num_simulations", num_simulations))
     return Predictive("prior", model.summary_names, observed, rows.summaries)
 
@@ -69,28 +73,39 @@ def posterior_predictive(
     model: Model | None = None,
     observed: Any = None,
     num_simulations: float = 2000,
+    missing: str = "error",
 ) -> Predictive:
     """Compare each observed summary with new simulations from the posterior's draws.
 
     Args:
         model, observed: By default the posterior's own. A loaded posterior needs `model`. To check
             statistics that were not fitted, pass `model.replace(summary=...)` and their values.
+        missing: As for `rejection`. What the posterior left out stays out.
     """
     if not isinstance(posterior, Posterior):
         raise TypeError(f"posterior must be a Posterior; got {type(posterior).__name__}.")
     if model is None and posterior.model is None:
         raise ValueError("This posterior came from a file or a table; pass model= as well.")
     model = check_model(posterior.model if model is None else model, check_key(key))
-    other = posterior.model is not None and model.summary is not posterior.model.summary
-    if observed is None and (other or model.summary_names != posterior.info.summary_names):
-        raise ValueError("The model has other summaries; pass observed=model.summarize(data).")
-    observed = check_observed(
-        posterior.observed if observed is None else observed, model.summary_names
-    )
-    if missing := set(model.parameter_names) - set(posterior.samples):
-        raise ValueError(f"The posterior lacks the model's parameter {min(missing)!r}.")
+    if observed is None:
+        model, observed = _as_fitted(model, posterior), posterior.observed
+    model, observed = resolve_observed(model, observed, missing)
+    if absent := set(model.parameter_names) - set(posterior.samples):
+        raise ValueError(f"The posterior lacks the model's parameter {min(absent)!r}.")
     count = check_count("num_simulations", num_simulations)
     draws = posterior.resample(stage_key(key, 0), count)
     params = {name: np.asarray(draws[name]) for name in model.parameter_names}
     rows = synthetic.fresh_rows(stage_key(key, 1), model, count, params)
     return Predictive("posterior", model.summary_names, observed, rows.summaries)
+
+
+def _as_fitted(model: Model, posterior: Posterior) -> Model:
+    """The model with the summaries of the posterior, which may have left some out."""
+    fitted, names = posterior.model, posterior.info.summary_names
+    summaries = [model.summary] if fitted is None else [fitted.summary]
+    if isinstance(summaries[0], Selection):
+        summaries.append(summaries[0].model.summary)
+    is_same = any(model.summary is summary for summary in summaries)
+    if not is_same or not set(names) <= set(model.summary_names):
+        raise ValueError("The model has other summaries; pass observed=model.summarize(data).")
+    return keep_summaries(model, names)
