@@ -27,6 +27,7 @@ from jaxabc.io.readers import (
     read_compositions,
     read_genepop,
     read_haplotypes,
+    read_microsatellites,
 )
 from jaxabc.samplers import baselines
 from jaxabc.samplers.importance import importance_sampling
@@ -76,6 +77,7 @@ __all__ = [
     "read_compositions",
     "read_genepop",
     "read_haplotypes",
+    "read_microsatellites",
     "rejection",
     "simulate",
     "sis",

@@ -200,7 +200,7 @@ def _given_params(model: Model, options: Namespace) -> dict[str, np.ndarray] | N
     elif options.params:
         from jaxabc.io.foreign import read_columns  # Imports pyarrow, which is slow to load.
 
-        names, found = read_columns(options.params)
+        names, found = read_columns(options.params, None if options.file else options.sheet)
         columns = {names[column]: array for column, array in found.items()}
     else:
         return None

@@ -101,7 +101,7 @@ def _option(group: Any, names: str, metavar: str | None, purpose: str, **more: A
 
 def _model(parser: Parser, *, needs_file: bool, file_purpose: str) -> None:
     _option(parser, "model", "MODEL", "sequences, microsatellites, simplex, or file.py:name")
-    formats = "FASTA, PHYLIP, NEXUS, Genepop, CSV or TSV"
+    formats = "an alignment, genotypes, a table or a workbook"
     _option(
         parser, "file", "FILE", f"{file_purpose} ({formats})", nargs=None if needs_file else "?"
     )
@@ -123,8 +123,10 @@ def _model(parser: Parser, *, needs_file: bool, file_purpose: str) -> None:
     group = parser.add_argument_group("reading FILE")
     _option(group, "--columns", "LIST", "the loci or parts: names, positions, or first:last")
     _option(group, "--count-column", "NAME", "the column that counts a haplotype's individuals")
-    _option(group, "--populations", "LIST", "Genepop populations, from 1", type=values.integers)
-    _option(group, "--repeat-length", "LIST", "Genepop: bases in a repeat", type=values.integers)
+    _option(group, "--populations", "LIST", "those to keep: names, or positions from 1")
+    _option(group, "--repeat-length", "LIST", "the bases in a repeat", type=values.integers)
+    _option(group, "--ploidy", None, "2 if columns or rows pair up", type=int, choices=[1, 2])
+    _option(group, "--sheet", "NAME", "a workbook's sheet, by name or position from 1")
 
 
 def _engine(parser: Parser) -> None:

@@ -1,6 +1,7 @@
 """From MODEL and FILE to a model, its data, and the way to fit it by default."""
 
 import dataclasses
+import functools
 import importlib.util
 import inspect
 import sys
@@ -24,7 +25,7 @@ from jaxabc.core.words import listing
 from jaxabc.io import readers
 from jaxabc.io.readers import sheet, text
 
-_READING_OPTIONS = ("columns", "count_column", "populations", "repeat_length")
+_READING_OPTIONS = ("columns", "count_column", "populations", "repeat_length", "ploidy", "sheet")
 _SAFETY_SECONDS = 90
 
 
@@ -40,6 +41,7 @@ class Study:
         facts: The sizes of the data, by name.
         distance: The default for every sampler.
         sampler, tuned: The default sampler, and its own default options.
+        made_for: The human data that the model's defaults suit, if these data are a user's own.
     """
 
     make: Callable[..., Model]
@@ -51,6 +53,7 @@ class Study:
     distance: str | None = None
     sampler: str = "smc"
     tuned: dict[str, Any] = dataclasses.field(default_factory=dict)
+    made_for: str | None = None
 
     @property
     def can_augment(self) -> bool:
@@ -68,7 +71,8 @@ def find_study(options: Namespace) -> Study:
     if options.demography:
         arguments["demography"] = options.demography
     if options.file is None:
-        _refuse_reading_options(options, (), "without FILE")
+        allowed = ("sheet",) if getattr(options, "params", None) else ()
+        _refuse_reading_options(options, allowed, "without FILE")
     if options.model in builtin:
         return builtin[options.model](options, arguments)
     if ":" in options.model or options.model.endswith(".py"):
@@ -88,6 +92,8 @@ def build_model(study: Study, options: Namespace) -> Model:
     model = study.make(**study.arguments)
     if not isinstance(model, Model):
         raise TypeError(f"{options.model} gives a {type(model).__name__}, not a jaxabc.Model.")
+    if study.made_for and options.command != "summarize":
+        _note_human_defaults(study, model, options)
     if not options.prior:
         return model
     priors = {name: values.distribution(name, value) for name, value in options.prior}
@@ -100,6 +106,19 @@ def build_model(study: Study, options: Namespace) -> Model:
     if not isinstance(model.prior, Mapping):
         raise ValueError("--prior needs a model whose prior is a dict of distributions.")
     return model.replace(prior=replace_prior(model.prior, priors))
+
+
+def _note_human_defaults(study: Study, model: Model, options: Namespace) -> None:
+    kept = [name for name in model.prior if name not in dict(options.prior)]
+    defaults = [f"the prior of {listing(kept)} (--prior)"] if kept else []
+    if study.make is models.sequences and "kappa" not in study.arguments:
+        defaults.append("kappa (--set)")
+    if defaults:
+        say(
+            "note",
+            f"These defaults were made for {study.made_for}: {' and '.join(defaults)}. "
+            "For other organisms or markers, set your own.",
+        )
 
 
 def _shaped_like(prior: Any, default: Any) -> Any:
@@ -151,7 +170,7 @@ def _sequences(options: Namespace, arguments: dict[str, Any]) -> Study:
 
 
 def _alignment(options: Namespace, arguments: dict[str, Any]) -> Study:
-    bases = _read(readers.read_alignment, options).values
+    bases = _read(readers.read_alignment, options, "populations").values
     count, length = bases.shape
     # One more of each base keeps every frequency above zero.
     frequencies = (np.array([np.sum(bases == base) for base in range(4)]) + 1) / (bases.size + 4)
@@ -167,6 +186,7 @@ def _alignment(options: Namespace, arguments: dict[str, Any]) -> Study:
         data=bases,
         facts=facts,
         tuned={"max_simulations": 500_000, "max_seconds": _SAFETY_SECONDS},
+        made_for="human mitochondrial DNA",
     )
 
 
@@ -177,15 +197,12 @@ def _microsatellites(options: Namespace, arguments: dict[str, Any]) -> Study:
             study.observed = models.observations.MICROSATELLITES
             study.distance, study.tuned = "relative", {"epsilon": 0.1}
         return study
-    if text.is_genepop(text.read_text(options.file, [], max_bytes=sheet.MAX_BYTES)):
-        dataset = _read(readers.read_genepop, options, "columns", "populations", "repeat_length")
-        if arguments.get("linked"):
-            raise ValueError("Genepop loci are unlinked. Give haplotypes as a CSV table.")
+    reader = functools.partial(readers.read_microsatellites, linked=arguments.get("linked") or None)
+    dataset = _read(reader, options, *_READING_OPTIONS)
+    if not dataset.linked:
         missing = np.isnan(dataset.values)
         arguments = {"demography": "constant", "linked": False} | arguments
         arguments["missing"] = missing if missing.any() else None
-    else:
-        dataset = _read(readers.read_haplotypes, options, "columns", "count_column")
     count, loci = dataset.values.shape
     facts = {"num_individuals": count, "num_loci": loci}
     linked = arguments.get("linked", True)
@@ -199,6 +216,7 @@ def _microsatellites(options: Namespace, arguments: dict[str, Any]) -> Study:
         # A distance that rescales itself would chase whichever summary the model cannot fit.
         distance="relative" if not linked and np.nanvar(dataset.values, axis=0).any() else None,
         tuned={"max_simulations": 250_000 if linked else 40_000, "max_seconds": _SAFETY_SECONDS},
+        made_for="human Y chromosomes",
     )
 
 
@@ -206,7 +224,7 @@ def _simplex(options: Namespace, arguments: dict[str, Any]) -> Study:
     study = Study(models.simplex, arguments, "", sampler="infer")
     study.tuned = {"max_simulations": 300_000}
     if options.file is not None:
-        dataset = _read(readers.read_compositions, options, "columns")
+        dataset = _read(readers.read_compositions, options, "columns", "sheet")
         study.data, count = dataset.values, len(dataset.values)
         study.facts = {"num_observations": count, "num_parts": len(dataset.columns)}
         study.arguments = _sized(arguments, **study.facts)
@@ -258,16 +276,16 @@ def _import(path: Path) -> Any:
 
 def _read_array(options: Namespace) -> np.ndarray:
     """The data for a user's own model: a .npy file, or a table. One row or column is a vector."""
-    _refuse_reading_options(options, ("columns",), "for your own model")
+    _refuse_reading_options(options, ("columns", "sheet"), "for your own model")
     if text.read_bytes(options.file, 6) == b"\x93NUMPY":
         return np.load(options.file, allow_pickle=False)
     notes: list[str] = []
-    table = sheet.read_sheet(options.file, notes)
+    table = sheet.read_sheet(options.file, notes, options.sheet)
     if options.columns is None:
         columns = [column for column in table.numeric if table.names[column]]
-        table.note_unused(columns, "data", notes)
     else:
         columns = table.choose(options.columns)
+    table.note_reading({"the data": columns}, notes)
     for note in notes:
         say("note", note)
     array = table.numbers(columns)

@@ -99,14 +99,32 @@ class Table(Reported):
         params: str | Sequence[str | int],
         summaries: str | Sequence[str | int] | None = None,
         prior: Any = None,
+        sheet: str | int | None = None,
+        scenario: str | int | None = None,
     ) -> "Table":
-        """A table that another tool wrote: CSV or TSV, or a Parquet file or folder of them.
+        """A table that another tool wrote, such as ABCtoolbox, DIYABC or R.
 
-        Parquet stays on disk. `params` and `summaries` choose columns by name, position from 1 or
-        range `first:last`. By default every other named column of numbers is a summary.
+        A warning says what each column was taken to be.
+
+        Args:
+            path: A text table of any length, a workbook, an `.rds` or `.RData` file, or a Parquet
+                file or folder of them. Parquet stays on disk.
+            params: The parameters' columns, by name, position from 1 or range `first:last`.
+            summaries: The summaries' columns. By default they are all other columns of numbers,
+                but for those that number the rows or the scenarios, and DIYABC's parameters.
+            prior: As for `from_arrays`.
+            sheet: A workbook's sheet, by name or position from 1.
+            scenario: Keep the rows that have this in the column `scenario` or `model`.
+
+        Returns:
+            The table, with a column of scenario numbers as a record.
+
+        Examples:
+            >>> Table.from_file("sims.txt", params="theta").summary_names  # doctest: +SKIP
+            ('pi',)
         """
         read = importlib.import_module("jaxabc.io.foreign").read_table
-        return read(path, params, summaries, prior)
+        return read(path, params, summaries, prior, sheet, scenario)
 
     def __len__(self) -> int:
         return len(self.source)

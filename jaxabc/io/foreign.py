@@ -1,12 +1,12 @@
-"""Reference tables that other tools wrote, as CSV or Parquet."""
+"""Reference tables that other tools wrote: as text, a workbook, R's own file or Parquet."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.csv
 
 from jaxabc.core.status import warn
 from jaxabc.core.storage import Shapes
@@ -15,81 +15,106 @@ from jaxabc.core.table import Table, describe_source
 from jaxabc.core.words import listing, printable
 from jaxabc.io import parquet
 from jaxabc.io.atomic import PathLike
-from jaxabc.io.readers import sheet, text
+from jaxabc.io.readers import text, workbook
+from jaxabc.io.readers.cells import Columns, choose_columns, plain
+from jaxabc.io.readers.dataset import ambiguous
+from jaxabc.io.readers.sheet import describe_reading, read_sheet
+from jaxabc.io.readers.simulations import delimited, diyabc, r
 
-_SMALL_BYTES = 2**22
+_SMALL_BYTES = 2**20
 _INDEX_NAMES = ("", "unnamed0", "indexlevel0")
+_COUNTER = re.compile(
+    r"(sim|simulation|rep|replicate|iter|iteration|run|row|draw)?(id|no|nr|num|number|index)?|seed"
+)
+_Wanted = str | Sequence[str | int]
 
 
-def read_table(path: PathLike, params: Any, summaries: Any, prior: Any) -> Table:
+def read_table(
+    path: PathLike,
+    params: _Wanted,
+    summaries: Columns,
+    prior: Any,
+    sheet: str | int | None = None,
+    scenario: str | int | None = None,
+) -> Table:
     """See `Table.from_file`."""
     if Path(path).is_dir() or text.read_bytes(path, 4) == b"PAR1":
+        if sheet is not None or scenario is not None:
+            raise ValueError(f"{path} is Parquet, so neither a sheet nor a scenario can be chosen.")
         return _read_parquet(Path(path).absolute(), params, summaries, prior)
-    names, values = read_columns(path)
-    first, second = _choose(names, list(values), params, summaries, path)
+    notes: list[str] = []
+    names, found = _read(path, notes, sheet)
+    values = {column: array for column, array in found.items() if array.dtype.kind == "f"}
+    models = [
+        c for c in found if delimited.MODEL.fullmatch(plain(names[c])) and _is_whole(found[c])
+    ]
+    first, second = _choose(names, values, params, summaries, path, models)
     for column in {*first, *second} - set(values):
         raise ValueError(f"The column {printable(names[column])} of {path} is not numbers.")
+    models = [column for column in models[:1] if column not in second]
+    roles = {"parameters": first, "summaries": second, "the scenario": models}
+    filled = [column for column, name in enumerate(names) if name or column in found]
+    notes.append(describe_reading(names, roles, filled, "summaries"))
+    rows: slice | np.ndarray = slice(None)
+    if models:
+        wanted = {names[column]: values[column] for column in first}
+        rows = _choose_scenario(found[models[0]], scenario, wanted, path, notes)
+    elif scenario is not None:
+        raise ValueError(f"{path} has no column named scenario or model.")
+    for note in notes:
+        warn(note)
+    records = {names[c]: values[c][rows] for c in models if c in values and c not in first}
     return Table.from_arrays(
-        {names[column]: values[column] for column in first},
-        {names[column]: values[column] for column in second},
+        {names[column]: values[column][rows] for column in first},
+        {names[column]: values[column][rows] for column in second},
+        records=records or None,
         prior=prior,
     )
 
 
-def read_columns(path: PathLike) -> tuple[list[str], dict[int, np.ndarray]]:
-    """The names of all columns of a text table, and those that are numbers, by position.
-
-    A large file is laid out by its start, and must be regular from there on.
-    """
+def read_columns(path: PathLike, sheet: str | int | None = None) -> delimited.Found:
+    """The names of all columns of a table, and those that are numbers, by position."""
     notes: list[str] = []
-    start = text.read_bytes(path, _SMALL_BYTES + 1)
-    if len(start) <= _SMALL_BYTES:
-        table = sheet.read_sheet(path, notes)
-        values = dict(zip(table.numeric, table.numbers(table.numeric).T, strict=True))
-    else:
-        head = text.decode(start[: 2**20], path, notes).rpartition("\n")[0]
-        table = sheet.parse_sheet(head, path, notes)
-        values = _read_large(table, text.wide_encoding(start) or "utf8")
+    names, found = _read(path, notes, sheet)
     for note in notes:
         warn(note)
-    return table.names, values
+    return names, {column: array for column, array in found.items() if array.dtype.kind == "f"}
 
 
-def _read_large(head: sheet.Sheet, encoding: str) -> dict[int, np.ndarray]:
-    wanted = [f"f{column}" for column in head.numeric]
-    with open(head.path, "rb") as file:
-        codec = "gzip" if file.peek(2)[:2] == b"\x1f\x8b" else None
-        try:
-            found = pyarrow.csv.read_csv(
-                pa.input_stream(file, compression=codec),
-                pyarrow.csv.ReadOptions(
-                    skip_rows=head.lines[0] - 1, autogenerate_column_names=True, encoding=encoding
-                ),
-                pyarrow.csv.ParseOptions(delimiter=head.separator),
-                pyarrow.csv.ConvertOptions(
-                    include_columns=wanted,
-                    column_types=dict.fromkeys(wanted, pa.float64()),
-                    decimal_point=head.decimal_mark(head.numeric),
-                ),
-            )
-        except (pa.ArrowException, OSError) as error:
-            raise ValueError(
-                f"{head.path} cannot be read: {printable(error, 200)}. Past 4 MB, a table needs "
-                "the same fields on every line, with one separator between them."
-            ) from None
-    return {column: found[f"f{column}"].to_numpy() for column in head.numeric}
+def _read(path: PathLike, notes: list[str], sheet: str | int | None) -> delimited.Found:
+    if sheet is not None or workbook.is_workbook(path):
+        table = read_sheet(path, notes, sheet)
+        return table.names, delimited.from_sheet(table, delimited.model_columns(table))
+    if r.is_r_file(path):
+        return r.read_r(path, notes)
+    blocks = diyabc.regular(text.read_blocks(path, notes, _SMALL_BYTES), path, notes)
+    return delimited.read_blocks(blocks, path, notes)
+
+
+def _is_whole(values: np.ndarray) -> bool:
+    return values.dtype.kind != "f" or bool((values == values.round()).all())
 
 
 def _choose(
-    names: Sequence[str], numeric: Sequence[int], params: Any, summaries: Any, path: PathLike
+    names: Sequence[str],
+    numeric: Mapping[int, np.ndarray],
+    params: _Wanted,
+    summaries: Columns,
+    path: PathLike,
+    models: Sequence[int] = (),
 ) -> tuple[list[int], list[int]]:
-    first = sheet.choose_columns(names, params, path)
+    first = choose_columns(names, params, path)
     if summaries is None:
+        start = diyabc.first_summary(names)
         second = [
-            c for c in numeric if c not in first and sheet.plain(names[c]) not in _INDEX_NAMES
+            column
+            for column, values in numeric.items()
+            if column >= start
+            and column not in (*first, *models)
+            and not _counts_rows(names[column], values, column < min(first), path)
         ]
     else:
-        second = sheet.choose_columns(names, summaries, path)
+        second = choose_columns(names, summaries, path)
     chosen = [names[column] for column in (*first, *second)]
     if not second or len(set(chosen)) < len(chosen):
         raise ValueError(
@@ -99,14 +124,66 @@ def _choose(
     return first, second
 
 
-def _read_parquet(path: Path, params: Any, summaries: Any, prior: Any) -> Table:
+def _counts_rows(name: str, values: np.ndarray, leading: bool, path: PathLike) -> bool:
+    """Whether a column numbers the simulations. In files that were joined it may start again."""
+    if plain(name) in _INDEX_NAMES:
+        return True
+    if values.size < 2 or not _is_whole(values) or np.isinf(values).any():
+        return False
+    steps = np.diff(values)
+    if _COUNTER.fullmatch(plain(name)) and steps.any():
+        return True
+    if np.mean(steps == 1) >= 0.8 and (leading or values.size >= 10):
+        return True
+    if leading and values.size >= 10 and (steps > 0).all():
+        raise ambiguous(path, printable(name), "a row's number", "a summary", "summaries")
+    return False
+
+
+def _choose_scenario(
+    models: np.ndarray,
+    wanted: str | int | None,
+    params: Mapping[str, np.ndarray],
+    path: PathLike,
+    notes: list[str],
+) -> slice | np.ndarray:
+    """The rows to keep."""
+    kinds = {
+        f"{kind:g}" if models.dtype.kind == "f" else str(kind): kind for kind in np.unique(models)
+    }
+    rows: slice | np.ndarray = slice(None)
+    if wanted is not None:
+        if str(wanted) not in kinds:
+            raise ValueError(f"{path} has no scenario {wanted!r}. It has: {listing(kinds)}.")
+        rows = models == kinds[str(wanted)]
+    elif len(kinds) > 1:
+        notes.append(f"Pooled the scenarios {listing(kinds)}. Choose one with the scenario option.")
+    for name, values in params.items():
+        having = np.unique(models[~np.isnan(values)])
+        if not np.isin(models[rows], having).all():
+            some = listing(label for label, kind in kinds.items() if kind in having)
+            raise ValueError(
+                f"{path}: {printable(name)} is a parameter of these scenarios alone: {some}. "
+                "Choose one with the scenario option."
+            )
+    return rows
+
+
+def _read_parquet(path: Path, params: _Wanted, summaries: Columns, prior: Any) -> Table:
     parts, schema = _find_parts(path)
     shapes = _column_shapes(parts[0].path, schema)
-    numeric = [column for column, name in enumerate(schema.names) if name in shapes]
-    first, second = (
-        [schema.names[column] for column in chosen]
-        for chosen in _choose(schema.names, numeric, params, summaries, path)
-    )
+    with parquet.opened(parts[0].path) as file:
+        scalars = [name for name, (shape, _) in shapes.items() if not shape]
+        top = next(file.iter_batches(1000, columns=scalars))
+    numeric = {
+        column: np.array(top[name].to_pylist() if name in scalars else [], float)
+        for column, name in enumerate(schema.names)
+        if name in shapes
+    }
+    chosen = _choose(schema.names, numeric, params, summaries, path)
+    first, second = ([schema.names[column] for column in columns] for columns in chosen)
+    roles = {"parameters": chosen[0], "summaries": chosen[1]}
+    warn(describe_reading(schema.names, roles, range(len(schema.names)), "summaries"))
     for name in {*first, *second} - set(shapes):
         raise ValueError(f"The column {printable(name)} of {path} is not numbers.")
     names = [element for name in second for element in element_names(name, shapes[name][0])]

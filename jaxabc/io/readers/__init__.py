@@ -3,8 +3,7 @@
 from jaxabc.io.readers.alignments import read_alignment
 from jaxabc.io.readers.compositions import read_compositions
 from jaxabc.io.readers.dataset import Dataset
-from jaxabc.io.readers.genepop import read_genepop
-from jaxabc.io.readers.haplotypes import read_haplotypes
+from jaxabc.io.readers.microsatellites import read_genepop, read_haplotypes, read_microsatellites
 
 __all__ = [
     "Dataset",
@@ -12,4 +11,5 @@ __all__ = [
     "read_compositions",
     "read_genepop",
     "read_haplotypes",
+    "read_microsatellites",
 ]

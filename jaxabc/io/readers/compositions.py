@@ -7,37 +7,47 @@ import numpy as np
 
 from jaxabc.core.words import counted, listing
 from jaxabc.io.atomic import PathLike
-from jaxabc.io.readers.dataset import Dataset, finish
-from jaxabc.io.readers.sheet import Columns, Sheet, is_label, plain, read_sheet
+from jaxabc.io.readers.cells import Columns, is_label, plain
+from jaxabc.io.readers.dataset import Dataset, ambiguous, finish
+from jaxabc.io.readers.sheet import Sheet, read_sheet
 
 _ROUNDING = 0.01
-_TOTAL = re.compile(r"n|counts?|total\w*|sum|samplesize")
+_COUNT = re.compile(r"n|counts?|samplesize")
+_TOTAL = re.compile(r"total\w*|sum")
+_ELEMENT = re.compile(r"(C|H|O|P|K|S|Ca|Mg|Na|Fe|Si|Al)([^A-Za-z].*)?")
 
 
-def read_compositions(path: PathLike, *, columns: Columns = None) -> Dataset:
+def read_compositions(
+    path: PathLike, *, columns: Columns = None, sheet: str | int | None = None
+) -> Dataset:
     """Read a table with a row for each sample and a column for each part.
 
     Every row is divided by its sum. Rows with a missing value, or of zeros alone, are dropped.
 
     Args:
-        path: A CSV or TSV file.
+        path: A CSV or TSV file, or a workbook.
         columns: The parts, by name, position from 1 or range `first:last`. By default they are the
             columns that sum to 1 or 100; if none do, all columns of numbers but labels and totals.
+        sheet: A workbook's sheet, by name or position from 1; by default the only one with data.
 
     Returns:
         A `Dataset` whose `values`, of shape (samples, parts), are rows of proportions.
+
+    Examples:
+        >>> read_compositions("diet.xlsx", sheet="2019", columns="fish:krill")  # doctest: +SKIP
     """
     notes: list[str] = []
-    sheet = read_sheet(path, notes)
-    parts = _find_parts(sheet, notes) if columns is None else sheet.choose(columns)
+    table = read_sheet(path, notes, sheet)
+    parts = _find_parts(table) if columns is None else table.choose(columns)
     if len(parts) < 2:
         raise ValueError(
             f"A composition needs two or more columns of numbers. Choose them with the columns "
-            f"option; {path} has: {listing(sheet.names, 30)}."
+            f"option; {path} has: {listing(table.names, 30)}."
         )
-    values = sheet.numbers(parts)
+    table.note_reading({"the parts": parts}, notes)
+    values = table.numbers(parts)
     for row, position in np.argwhere((values < 0) | np.isinf(values))[:1]:
-        raise ValueError(f"{sheet.where(row, parts[position])} is not an amount of 0 or more.")
+        raise ValueError(f"{table.where(row, parts[position])} is not an amount of 0 or more.")
     sums = values.sum(axis=1)
     for dropped, cause in ((np.isnan(sums), "a missing value"), (sums == 0, "only zeros")):
         if dropped.any():
@@ -50,8 +60,8 @@ def read_compositions(path: PathLike, *, columns: Columns = None) -> Dataset:
     _note_rescaling(sums, kept, notes)
     return finish(
         values[kept] / sums[kept, None],
-        itertools.compress(sheet.row_names(), kept),
-        [sheet.names[part] for part in parts],
+        itertools.compress(table.row_names(), kept),
+        [table.names[part] for part in parts],
         notes,
     )
 
@@ -73,15 +83,50 @@ def _note_rescaling(sums: np.ndarray, kept: np.ndarray, notes: list[str]) -> Non
         notes.append(f"Rescaled {_rows(off[whole], f'whose sum is not {whole}')}.")
 
 
-def _find_parts(sheet: Sheet, notes: list[str]) -> list[int]:
-    measured = [
-        column
-        for column in sheet.numeric
-        if not is_label(sheet.names[column]) and not _TOTAL.fullmatch(plain(sheet.names[column]))
-    ]
+def _find_parts(sheet: Sheet) -> list[int]:
     sample = {column: _sample(sheet, column) for column in sheet.numeric}
-    parts = _closed_columns(sample, measured) or _without_sum(sample, measured)
-    sheet.note_unused(parts, "parts", notes)
+    names = {column: plain(sheet.names[column]) for column in sheet.numeric}
+    totals = [column for column, name in names.items() if _TOTAL.fullmatch(name)]
+    # Total C and Total N are parts, and so is an N beside other elements.
+    totals = [column for column in totals if len(totals) == 1 or names[column] in ("total", "sum")]
+    chemical = any(map(_ELEMENT.fullmatch, sheet.names))
+    counts = [
+        column
+        for column, name in names.items()
+        if _COUNT.fullmatch(name)
+        and _is_whole(sample[column])
+        and not (chemical and sheet.names[column].startswith("N"))
+    ]
+    measured = [c for c in names if not is_label(sheet.names[c]) and c not in (*totals, *counts)]
+    return _closed_columns(sample, measured) or _without_labels(
+        sheet, sample, _without_sum(sample, measured)
+    )
+
+
+def _is_whole(values: np.ndarray) -> bool:
+    return not (values[~np.isnan(values)] % 1).any()
+
+
+def _without_labels(sheet: Sheet, sample: dict[int, np.ndarray], parts: list[int]) -> list[int]:
+    """Leave out the columns whose numbers name or date the rows, whatever they are called."""
+    years = [c for c in parts if _is_whole(sample[c]) and (abs(sample[c] - 1975) < 125).all()]
+    if len(years) == 1 and len(parts) > 2:
+        if max(np.nanmax(sample[c], initial=0) for c in parts if c not in years) > 1000:
+            raise ambiguous(sheet.path, sheet.title(years[0]), "a year", "a part", "columns")
+        parts = [column for column in parts if column not in years]
+    while len(parts) > 2 and len(values := sample[parts[0]]) > 2 and _is_whole(values):
+        steps = np.diff(values)
+        alone = not any(_is_whole(sample[column]) for column in parts[1:])
+        rising, even = (steps > 0).all(), (steps == steps[0]).all()
+        counting = rising and even and (steps[0] == 1 or len(sheet.rows) > len(values))
+        if (counting and len(values) > 3) or (rising and alone and values[0] <= 1):
+            parts = parts[1:]
+            continue
+        ordered = (steps >= 0).all() and (steps.any() or alone)
+        distinct = len(np.unique(values)) == len(values)
+        if counting or (ordered and (alone or len(values) > 6)) or (alone and distinct):
+            raise ambiguous(sheet.path, sheet.title(parts[0]), "a label", "a part", "columns")
+        break
     return parts
 
 

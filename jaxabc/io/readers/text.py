@@ -1,12 +1,15 @@
 """From a user's file to clean text. Every reader decodes its input here."""
 
 import codecs
+import contextlib
 import gzip
-import itertools
+import io
 import re
 import unicodedata
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
+from typing import IO, cast
 
 from jaxabc.io.atomic import PathLike
 
@@ -22,11 +25,22 @@ _NOT_TEXT = {
     b"%PDF": "a PDF",
     b"{\\rtf": "rich text",
     b"PAR1": "a Parquet file",
+    b"RDX2\n": "an R workspace",
+    b"RDX3\n": "an R workspace",
+    b"X\n\x00\x00": "an R object",
+    b"\x89HDF": "an HDF5 file",
+    b"\x93NUMPY": "a NumPy array",
+    b"BCF\x02": "a BCF file",
+    b"BAM\x01": "a BAM file",
+    b"\x6c\x1b\x01": "a PLINK bed file",
+    b"ABIF": "an ABI trace",
+    b"$FL2": "an SPSS file",
+    b"\xfd7zXZ": "an xz archive",
+    b"BZh9": "a bzip2 archive",
 }
 _ODD_SPACES = re.compile("[\u00a0\u2007\u2009\u202f\u3000]")
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00\x1a\u200b\ufeff]")
 _CODE_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
-POP_LINE = re.compile(r'^[ \t"]*pop([ \t"][^,\n]*)?[ \t,;]*$', re.IGNORECASE | re.MULTILINE)
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
@@ -45,13 +59,37 @@ def read_text(path: PathLike, notes: list[str], *, max_bytes: int) -> str:
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
     """At most `limit` bytes from the start of a file, after any decompression."""
+    with _opened(path) as file:
+        # One call would reserve the whole limit, however small the file.
+        pieces = []
+        while limit > 0 and (piece := file.read(min(limit, 2**20))):
+            pieces.append(piece)
+            limit -= len(piece)
+        return b"".join(pieces)
+
+
+def read_blocks(path: PathLike, notes: list[str], size: int) -> Iterator[str]:
+    """The text of a file of any length, in whole lines of about `size` characters at a time."""
+    start = read_bytes(path, 2**14)
+    decode(start, path, [])
+    wide = wide_encoding(start)
+    with _opened(path) as file:
+        stream = io.TextIOWrapper(file, wide or "utf-8", "replace" if wide else "surrogateescape")
+        while block := stream.read(size):
+            yield _clean(block + stream.readline(), notes)
+            notes = []
+
+
+@contextlib.contextmanager
+def _opened(path: PathLike) -> Iterator[IO[bytes]]:
     if Path(path).is_dir():
         raise IsADirectoryError(f"{path} is a folder: give the path of a file.")
     with open(path, "rb") as file:
         if file.peek(2)[:2] != b"\x1f\x8b":
-            return file.read(limit)
+            yield file
+            return
         try:
-            return gzip.GzipFile(fileobj=file).read(limit)
+            yield cast(IO[bytes], gzip.GzipFile(fileobj=file))
         except (OSError, EOFError, zlib.error) as error:
             raise ValueError(f"{path} is a truncated or damaged gzip file: {error}.") from None
 
@@ -66,11 +104,24 @@ def decode(content: bytes, path: PathLike, notes: list[str]) -> str:
     else:
         text = content.decode("utf-8", errors="surrogateescape")
     if len(re.findall("[\x00-\x08\x0e-\x19]", text[:4096])) > max(4, len(text[:4096]) // 20):
-        raise ValueError(f"{path} is a binary file, not text.")
+        raise ValueError(
+            f"{path} is a binary file, not text. If it is DIYABC's reftable.bin, export it as text."
+        )
+    return _clean(text, notes)
+
+
+def numbered_lines(text: str) -> list[tuple[int, str]]:
+    """The lines that are not blank, without the padding and quotes that a spreadsheet adds."""
+    lines = (line.replace('"', " ").strip().rstrip(",; \t") for line in text.split("\n"))
+    return [(number, line) for number, line in enumerate(lines, 1) if line]
+
+
+def _clean(text: str, notes: list[str]) -> str:
     if not text.isascii():
         text = unicodedata.normalize("NFC", _ODD_SPACES.sub(" ", _mend_legacy(text, notes)))
-    text = _INVISIBLE.sub("", text).replace("\r\r\n", "\n").replace("\r\n", "\n")
-    text = text.replace("\r", "\n")
+    if any(sign in text for sign in "\x1b\x00\x1a\u200b\ufeff"):
+        text = _INVISIBLE.sub("", text)
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return _CODE_FENCE.sub("", text) if "```" in text else text
 
 
@@ -97,11 +148,3 @@ def _mend_legacy(text: str, notes: list[str]) -> str:
     )
     letters = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
     return text.translate(letters)
-
-
-def is_genepop(text: str) -> bool:
-    """Whether text has a line `Pop` followed by a name, a comma and a genotype."""
-    return any(
-        re.match(r'\s*[^\n]*,[ \t"]*\d{2,6}\s', text[line.end() : line.end() + 500] + "\n")
-        for line in itertools.islice(POP_LINE.finditer(text), 3)
-    )
