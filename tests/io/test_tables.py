@@ -30,6 +30,7 @@ def test_parts_are_told_by_their_content():
         ("C,N,P\n42,3,1\n44,2,1\n", ("C", "N", "P")),
         ("Total C,Total N\n42.5,3.1\n44.1,2.7\n", ("Total C", "Total N")),
         ("jahr,a,b,n\n1999,3.5,2.5,10\n1987,1.5,7.5,12\n", ("a", "b")),
+        ("a,b,k\n3.5,2.5,1\n1.5,7.5,2\n2.5,2.5,40\n", ("a", "b")),
         ("k,a,b\n1,5,9\n2,8,3\n3,1,1\n4,7,2\n", ("a", "b")),
     ):
         assert read(read_compositions, text).columns == parts
@@ -84,6 +85,7 @@ TEXTS = {
     "padded with commas": joined([[f"{cell:^12}" for cell in row] for row in [NAMES, *SIMS]]),
     "write.table": '"theta" "pi" "S"\n' + joined([[f'"{n}"', *row] for n, *row in NUMBERED], " "),
     "write.csv2": joined([['""', *NAMES], *NUMBERED], ";").replace(".", ","),
+    "no units": CSV.replace("\n", "\n-,-,-,-\n", 1),
     "savetxt": "# made on a Monday in the old lab\n# theta pi S\n" + joined(SIMS, " "),
     **{name: SAVED[name](CSV) for name in SAVED if name != "lower case"},
     **{name: change(CSV) for name, change in EXPORTED.items()},

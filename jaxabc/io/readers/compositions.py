@@ -114,20 +114,29 @@ def _without_labels(sheet: Sheet, sample: dict[int, np.ndarray], parts: list[int
         if max(np.nanmax(sample[c], initial=0) for c in parts if c not in years) > 1000:
             raise ambiguous(sheet.path, sheet.title(years[0]), "a year", "a part", "columns")
         parts = [column for column in parts if column not in years]
-    while len(parts) > 2 and len(values := sample[parts[0]]) > 2 and _is_whole(values):
-        steps = np.diff(values)
-        alone = not any(_is_whole(sample[column]) for column in parts[1:])
-        rising, even = (steps > 0).all(), (steps == steps[0]).all()
-        counting = rising and even and (steps[0] == 1 or len(sheet.rows) > len(values))
-        if (counting and len(values) > 3) or (rising and alone and values[0] <= 1):
-            parts = parts[1:]
-            continue
-        ordered = (steps >= 0).all() and (steps.any() or alone)
-        distinct = len(np.unique(values)) == len(values)
-        if counting or (ordered and (alone or len(values) > 6)) or (alone and distinct):
-            raise ambiguous(sheet.path, sheet.title(parts[0]), "a label", "a part", "columns")
-        break
+    for end in (0, -1):
+        while len(parts) > 2 and _numbers_rows(sheet, sample, parts, end):
+            parts = [column for column in parts if column != parts[end]]
     return parts
+
+
+def _numbers_rows(sheet: Sheet, sample: dict[int, np.ndarray], parts: list[int], end: int) -> bool:
+    """Whether the first or the last column is a row's number; an error if it may be."""
+    column = parts[end]
+    values = sample[column]
+    if len(values) < 3 or not _is_whole(values):
+        return False
+    steps = np.diff(values)
+    alone = not any(_is_whole(sample[other]) for other in parts if other != column)
+    rising, even = (steps > 0).all(), (steps == steps[0]).all()
+    counting = rising and even and (steps[0] == 1 or len(sheet.rows) > len(values))
+    if (counting and len(values) > 3) or (rising and alone and values[0] <= 1):
+        return True
+    ordered = (steps >= 0).all() and (steps.any() or alone) and (alone or len(values) > 6)
+    distinct = len(np.unique(values)) == len(values)
+    if end == 0 and (counting or ordered or (alone and distinct)):
+        raise ambiguous(sheet.path, sheet.title(column), "a label", "a part", "columns")
+    return False
 
 
 def _sample(sheet: Sheet, column: int) -> np.ndarray:

@@ -271,6 +271,10 @@ def _find_header(
     above = {
         i: _as_header(rows[i][1], width) for i in range(first) if _is_words(rows[i][1], is_value)
     }
+    clean = [i for i in above if not any(map(is_value, above[i]))]
+    if clean and sum(map(bool, above[clean[-1]])) >= width - 1:
+        # Below a full row of names, a row with a number is data, whatever else it holds.
+        above = {i: cells for i, cells in above.items() if i <= clean[-1]}
     named = [i for i in above if not _is_units(above[i])] or list(above)
 
     def merit(i: int) -> tuple[bool, int, int]:
@@ -309,7 +313,7 @@ def _is_data(cells: list[str], numeric: list[int], is_value: IsValue) -> bool:
     if 2 * sum(map(is_value, held)) > len(numeric):
         return True
     gaps = [cell for cell in held if cell and is_missing(cell)]
-    return 2 * len(gaps) >= len(numeric) and not any(map(is_text, held)) and bool(cells[0])
+    return 2 * len(gaps) >= len(numeric) and not any(map(is_text, held)) and is_text(cells[0])
 
 
 def _is_words(cells: list[str], is_value: IsValue) -> bool:

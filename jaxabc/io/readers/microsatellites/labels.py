@@ -117,7 +117,8 @@ def leading_labels(sheet: Sheet, values: Values) -> list[int]:
         grouping = (steps >= 0).all() and numbers[0] <= 1 and size > 2
         # Sorted counts of haplotypes rise from 1 too, but end in numbers that come once.
         grouping = grouping and (len(cells) > size or (numbers == numbers[-1]).sum() > 1)
-        if not (counting or distinct or grouping or (column == 0 and not plain(name))):
+        unnamed = column == 0 and not plain(name) and len(set(numbers)) == size
+        if not (counting or distinct or grouping or unnamed):
             break
         found.append(column)
     return found

@@ -31,6 +31,10 @@ def from_long_form(sheet: Sheet, notes: list[str]) -> Sheet:
     kept = [column for column in (individual, population) if column is not None]
     loci = {name: place for place, name in enumerate(dict.fromkeys(sheet.column(marker)))}
     keys = [tuple(row[column] for column in kept) for row in sheet.rows]
+    named = list(zip(keys, sheet.column(marker), strict=True))
+    if len({(key[:1], locus) for key, locus in named}) == len(keys):  # The name alone is enough.
+        first = {key[:1]: key for key in reversed(keys)}
+        keys = [first[key[:1]] for key in keys]
     if len(set(keys)) * len(loci) * len(held) > MAX_ALLELES:
         raise ValueError(f"{sheet.path} has more than {MAX_ALLELES:,} alleles in all, the limit.")
     cells: dict[tuple[str, ...], dict[str, list[str]]] = {}

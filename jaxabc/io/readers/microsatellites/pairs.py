@@ -93,14 +93,16 @@ def _belongs(sheet: Sheet, values: Values, group: list[int], column: int) -> boo
     first, name = sheet.names[group[0]], sheet.names[column]
     if not named_as_copies(first, name, len(group)):
         return False
-    certain = len(group) == 1 and (not name or plain(name).startswith(plain(first)))
+    certain = len(group) == 1 and plain(name).startswith(plain(first))
     if certain or share_alleles(values[group[-1]], values[column]):
         return True
     # Sorted alleles need not overlap where few individuals are homozygous.
     gap = values[column] - values[group[-1]]
     gap = gap[np.isfinite(gap)]
     marked = re.search(r"[\W_](allele|a)?[2b]\W?$", name, re.IGNORECASE)
-    return len(group) == 1 and bool(marked) and bool(gap.size) and np.median(abs(gap)) < 30
+    return (
+        len(group) == 1 and bool(marked or not name) and bool(gap.size) and np.median(abs(gap)) < 30
+    )
 
 
 def pair_columns(sheet: Sheet, values: Values, named: Groups, ploidy: int | None) -> Groups | None:
@@ -123,7 +125,9 @@ def pair_columns(sheet: Sheet, values: Values, named: Groups, ploidy: int | None
                 pairs.append([rest.pop(0), rest[0]])
             rest.pop(0)
         return sorted(pairs)
-    return _pair_by_content(sheet, values, ploidy, doubtful=bool(pairs))
+    return _pair_by_content(
+        sheet, values, ploidy, doubtful=bool(pairs) or not all(sheet.names[c] for c in columns)
+    )
 
 
 def _pair_by_content(

@@ -141,8 +141,17 @@ def _whole_genotypes(sheet: Sheet, values: Values, chosen: bool, named: Groups) 
 
 
 def _codes(sheet: Sheet, column: int) -> list[str]:
-    codes = {c: "0" if np.isnan(alleles.to_number(c)) else c for c in set(sheet.column(column))}
-    return [codes[cell].removesuffix(".0") for cell in sheet.column(column)]
+    cells = sheet.column(column)
+    codes = {cell: _code(cell) for cell in set(cells)}
+    return [codes[cell] for cell in cells]
+
+
+def _code(cell: str) -> str:
+    """The digits of a genotype, which a spreadsheet may have written as 1.20124E+05."""
+    number = alleles.to_number(cell)
+    if np.isnan(number):
+        return "0"
+    return f"{number:.0f}" if number.is_integer() and not re.fullmatch("[0-9]+", cell) else cell
 
 
 def _kind(sheet: Sheet, column: int) -> str:
@@ -157,7 +166,7 @@ def _kind(sheet: Sheet, column: int) -> str:
         # Names such as 3-1, 3-2 count from 1, and never repeat.
         named = distinct and column == 0 and any(re.search(r"\D0*1$", cell) for cell in cells)
         return "other" if named else "pair"
-    if 2 * sum(bool(re.fullmatch(r"\d{4,6}(\.0)?", cell)) for cell in cells) > len(cells):
+    if 2 * sum(bool(re.fullmatch(r"\d{4,6}", _code(cell))) for cell in cells) > len(cells):
         years = ((numbers > 1900) & (numbers < 2100)).all() and not any(
             c[:2] == c[2:] for c in cells
         )
