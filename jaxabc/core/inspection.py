@@ -3,6 +3,8 @@
 import contextlib
 import dataclasses
 import math
+import re
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -12,7 +14,9 @@ import numpy as np
 from jax.extend import core
 
 from jaxabc.core.checks import suggest
+from jaxabc.core.costs import Cost
 from jaxabc.core.datasets import form_of
+from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import GUIDE, ModelError, warn
 from jaxabc.core.summaries import Layout, named_leaves
 
@@ -34,7 +38,10 @@ class Signature:
         data: The form of the simulator's data; see `datasets.form_of`.
         summaries: The layout of the summary vector.
         working_bytes: A rough size of the arrays that one simulation holds at once.
+        cost: What else decides how many simulations run at once.
         traced: Whether the model closes over tracers.
+        programs: The traces of the prior and of a simulation.
+        constants: Checksums of their constants, which the user may later change in place.
     """
 
     params: dict[str, jax.ShapeDtypeStruct]
@@ -43,9 +50,22 @@ class Signature:
     data: Any
     summaries: Layout
     working_bytes: int
+    cost: Cost
     traced: bool
+    programs: tuple[Any, ...] = dataclasses.field(default=(), repr=False)
+    constants: tuple[int, ...] = ()
+
+    def computes_like(self, other: "Signature") -> bool:
+        """Whether two traces of a model are the same program, with the same constants."""
+
+        def text(closed: Any) -> str:
+            return re.sub("0x[0-9a-f]+", "", str(closed.jaxpr))
+
+        same_text = list(map(text, self.programs)) == list(map(text, other.programs))
+        return same_text and self.constants == other.constants
 
 
+@usual_settings()
 def inspect_model(model: Any, key: Any) -> Signature:
     """Trace one simulation, with the kind of key that the user has, and check it."""
     if key is not None:
@@ -60,29 +80,47 @@ def inspect_model(model: Any, key: Any) -> Signature:
 
 def _inspect(model: Any, key: jax.ShapeDtypeStruct) -> Signature:
     found: dict[str, Any] = {"key": key}
-
-    def draw(key: Any) -> None:
-        params = _explained("prior", model.prior.sample, key)
-        found["params"] = _shapes("prior's sample(key)", params)
-
-    def simulate(key: Any, params: dict[str, Any]) -> Any:
-        data = _explained("simulator", model.simulator, key, _Parameters(params))
-        found["data"] = form_of(data)
-        summary = data if model.summary is None else _explained("summary", model.summary, data)
-        leaves = list(named_leaves(summary))
-        found["summaries"] = tuple((name, tuple(leaf.shape)) for name, leaf in leaves)
-        records = {} if model.record is None else _explained("record", model.record, data)
-        found["records"] = _shapes("record(data)", records)
-        return [leaf for _, leaf in leaves]
-
-    prior = jax.make_jaxpr(draw)(key)
     # Tracing is cached by function, so each lambda traces afresh.
-    first = jax.make_jaxpr(lambda *args: simulate(*args))(key, found["params"])
-    second = jax.make_jaxpr(lambda *args: simulate(*args))(key, found["params"])
+    prior = jax.make_jaxpr(lambda key: _draw(model, found, key))(key)
+    first = jax.make_jaxpr(lambda *args: _simulate(model, found, *args))(key, found["params"])
+    second = jax.make_jaxpr(lambda *args: _simulate(model, found, *args))(key, found["params"])
     _check_outputs(found)
     _check_randomness(first, second)
     traced = any(isinstance(c, jax.core.Tracer) for c in (*prior.consts, *first.consts))
-    return Signature(**found, working_bytes=working_bytes(first.jaxpr), traced=traced)
+    return Signature(
+        **found,
+        working_bytes=working_bytes(first.jaxpr),
+        cost=Cost.of(first.jaxpr),
+        traced=traced,
+        programs=() if traced else (prior, first),
+        constants=_checksums(prior, first),
+    )
+
+
+def inspect_by_running(model: Any, key: Any) -> Signature:
+    """The shapes of a model that cannot be traced, as one that is being debugged, from one run."""
+    key = jax.random.key(0) if key is None else key
+    found: dict[str, Any] = {"key": jax.ShapeDtypeStruct(key.shape, key.dtype)}
+    _simulate(model, found, key, _draw(model, found, key))
+    _check_outputs(found)
+    return Signature(**found, working_bytes=16, cost=Cost(), traced=False)
+
+
+def _draw(model: Any, found: dict[str, Any], key: Any) -> dict[str, Any]:
+    params = _explained("prior", model.prior.sample, key)
+    found["params"] = _shapes("prior's sample(key)", params)
+    return dict(params)
+
+
+def _simulate(model: Any, found: dict[str, Any], key: Any, params: dict[str, Any]) -> list[Any]:
+    data = _explained("simulator", model.simulator, key, _Parameters(params))
+    found["data"] = form_of(data)
+    summary = data if model.summary is None else _explained("summary", model.summary, data)
+    leaves = list(named_leaves(summary))
+    found["summaries"] = tuple((name, tuple(leaf.shape)) for name, leaf in leaves)
+    records = {} if model.record is None else _explained("record", model.record, data)
+    found["records"] = _shapes("record(data)", records)
+    return [leaf for _, leaf in leaves]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -134,8 +172,7 @@ def _check_outputs(found: dict[str, Any]) -> None:
 
 
 def _check_randomness(first: Any, second: Any) -> None:
-    pairs = zip(_constants(first), _constants(second), strict=False)
-    if not all(np.array_equal(a, b, equal_nan=True) for a, b in pairs):
+    if any(a != b for a, b in zip(_checksums(first), _checksums(second), strict=False)):
         raise ModelError(
             "The simulator gives other constants each time it is traced, so it seems to use "
             "NumPy's or Python's random generator. Compiling would freeze those draws: every "
@@ -150,6 +187,10 @@ def _check_randomness(first: Any, second: Any) -> None:
             "The simulator ignores its key, so its summaries have no randomness. Unless that is "
             f"meant, draw with jax.random and the key that it is given. See the guide, {GUIDE}."
         )
+
+
+def _checksums(*traces: Any) -> tuple[int, ...]:
+    return tuple(zlib.crc32(x.tobytes()) for closed in traces for x in _constants(closed))
 
 
 def _constants(closed: Any) -> Iterator[np.ndarray]:

@@ -1,6 +1,7 @@
 """Keys by simulation index, so that batches, threads, devices and resuming change no draw."""
 
 import enum
+import functools
 from typing import Any
 
 import jax
@@ -46,6 +47,21 @@ def is_typed(key: Any) -> bool:
 def key_words(key: Any) -> Any:
     """The uint32 words of a key of either style."""
     return jax.random.key_data(key) if is_typed(key) else key
+
+
+def key_of_type(words: Any, dtype: Any) -> Any:
+    """The typed keys that have these words."""
+    return jax.random.wrap_key_data(words, impl=generator_of(dtype))
+
+
+@functools.cache
+def generator_of(dtype: Any) -> Any:
+    """The generator of a type of key, as `jax.random.key_impl` gives it for a key."""
+    found = []
+    jax.eval_shape(
+        lambda key: found.append(jax.random.key_impl(key)), jax.ShapeDtypeStruct((), dtype)
+    )
+    return found[0]
 
 
 def key_at(key: Any, stream: int, index: Count) -> Any:

@@ -1,5 +1,6 @@
 """The model: a prior, a simulator, and what is kept of each simulated data set."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
@@ -10,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.core import datasets
+from jaxabc.core.captures import Captures, captures, changes
 from jaxabc.core.checks import check_count
-from jaxabc.core.inspection import Signature, inspect_model
+from jaxabc.core.inspection import Signature, inspect_by_running, inspect_model
 from jaxabc.core.priors import Params, as_prior
 from jaxabc.core.pytrees import float_dtype
+from jaxabc.core.settings import jit_is_disabled, usual_settings
 from jaxabc.core.status import ModelError
 from jaxabc.core.summaries import Selection, flatten, layout_names, named_leaves
 from jaxabc.core.supports import Support
@@ -47,6 +50,27 @@ class Augmentation(Protocol):
         """
 
 
+@dataclasses.dataclass
+class _Traces:
+    """What tracing has found out about a model.
+
+    Attributes:
+        signatures: By the type of floats.
+        untraced: Under `jax.disable_jit`, the signature of a model that cannot be traced.
+        captures: The outside values that its functions read, when it was last found unchanged.
+        restless: The paths of those that tracing itself changes, such as a count of calls.
+        idle: The paths of those that have changed to no effect.
+        successor: The copy that runs in its place, once such a value has changed what it does.
+    """
+
+    signatures: dict[Any, Signature] = dataclasses.field(default_factory=dict)
+    untraced: Signature | None = None
+    captures: Captures = dataclasses.field(default_factory=dict)
+    restless: set[Any] = dataclasses.field(default_factory=set)
+    idle: set[Any] = dataclasses.field(default_factory=set)
+    successor: "Model | None" = None
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
     """A prior and a simulator. Make it once: compiled programs are cached by the object.
@@ -74,7 +98,7 @@ class Model:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "prior", as_prior(self.prior))
-        object.__setattr__(self, "_signatures", {})
+        object.__setattr__(self, "_traces", _Traces())
         for name in ("simulator", "summary", "record"):
             part = getattr(self, name)
             if not callable(part) and (part is not None or name == "simulator"):
@@ -90,10 +114,53 @@ class Model:
 
     def signature(self, key: Any = None) -> Signature:
         """The shapes of one simulation. The first call traces the model and checks it."""
-        cache: dict[Any, Signature] = vars(self)["_signatures"]
-        if float_dtype() not in cache:
-            cache[float_dtype()] = inspect_model(self, key)
-        return cache[float_dtype()]
+        traces: _Traces = vars(self)["_traces"]
+        cache, dtype = traces.signatures, float_dtype()
+        if traces.untraced is not None:
+            return traces.untraced
+        if dtype not in cache:
+            before = self._captures()
+            try:
+                cache[dtype] = inspect_model(self, key)
+            except ModelError as error:
+                if not (jit_is_disabled() and isinstance(error.__cause__, TypeError | IndexError)):
+                    raise
+                traces.untraced = inspect_by_running(self, key)
+                return traces.untraced
+            after = self._captures()
+            traces.restless |= changes(before, after)
+            traces.captures = traces.captures or after
+        return cache[dtype]
+
+    def _captures(self) -> Captures:
+        return captures(self.simulator, self.summary, self.record, self.prior, self.augmented)
+
+    def _current(self) -> "Model":
+        """This model; or a copy, if a value that it reads has changed what it computes."""
+        traces: _Traces = vars(self)["_traces"]
+        traces.untraced = None
+        current = self._retraced() if traces.successor is None else traces.successor._current()
+        if current is not self and current is not traces.successor:
+            traces.successor, traces.signatures = current, vars(current)["_traces"].signatures
+            for name in ("summary_names", "supports"):
+                vars(self).pop(name, None)
+        return current
+
+    def _retraced(self) -> "Model":
+        traces: _Traces = vars(self)["_traces"]
+        old = traces.signatures.get(float_dtype())
+        if old is None or old.traced:
+            return self
+        changed = changes(traces.captures, self._captures()) - traces.restless
+        if not changed:
+            return self
+        if not (changed <= traces.idle or old.cost.calls_back or old.cost.prints):
+            jax.clear_caches()  # They hold old values too: in loop bodies and inner jits.
+        copy = self.replace()
+        if not copy.signature(old.key).computes_like(old):
+            return copy
+        traces.captures, traces.idle = self._captures(), traces.idle | changed
+        return self
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -133,8 +200,10 @@ class Model:
         """
         if isinstance(self.summary, Selection):
             return self.summary.model.summarize(data)[np.array(self.summary.places)]
-        form = self.signature().data
-        return datasets.summarize(self._summary_vector, data, form, raw=self.summary is None)
+        model = self._current()
+        form = model.signature().data
+        with contextlib.nullcontext() if jit_is_disabled() else usual_settings():
+            return datasets.summarize(model._summary_vector, data, form, raw=self.summary is None)
 
     def _summary_vector(self, data: Any) -> jax.Array:
         """The summary vector of a simulated data set, which needs no checking."""
@@ -154,9 +223,11 @@ class Model:
 
 
 def check_model(model: Any, key: Any) -> Model:
-    """Return `model` once it has been traced with this kind of key."""
+    """Return `model` once it has been traced with this kind of key; or, if a global that it reads
+    has changed since, a copy for which nothing stale is compiled."""
     if not isinstance(model, Model):
         hint = "; call it first, as in models.sequences()" if callable(model) else ""
         raise TypeError(f"model must be a jaxabc.Model; got {type(model).__name__}{hint}.")
+    model = model._current()
     model.signature(key)
     return model

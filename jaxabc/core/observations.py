@@ -48,7 +48,7 @@ def present(observed: Any, names: Sequence[str], missing: str) -> tuple[tuple[st
     kept = np.flatnonzero(~np.isnan(vector))
     if not len(kept):
         raise ValueError("Every summary in observed is missing, so there is nothing to fit.")
-    return tuple(names[i] for i in kept), vector[kept]
+    return tuple(names[i] for i in kept.tolist()), vector[kept]
 
 
 def places_of(kept: Sequence[str], names: Sequence[str]) -> tuple[int, ...]:

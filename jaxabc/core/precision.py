@@ -79,7 +79,7 @@ def check_resolution(observed: Any, summaries: Any, names: Sequence[str]) -> Non
     """Warn if most draws match a summary to its last bits, where those are more than 1."""
     observed = np.asarray(observed)
     steps = np.spacing(np.abs(observed))
-    for place in np.flatnonzero(steps > 1):
+    for place in np.flatnonzero(steps > 1).tolist():
         if np.median(np.abs(np.asarray(summaries)[:, place] - observed[place])) <= 2 * steps[place]:
             warn(
                 f"The summary {names[place]!r} is near {observed[place]:.6g}, where "

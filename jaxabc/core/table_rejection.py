@@ -12,6 +12,7 @@ from jaxabc.core.nearest import Nearest, scan
 from jaxabc.core.posterior import Posterior
 from jaxabc.core.pytrees import float_dtype, take
 from jaxabc.core.scaling import SMALLEST_PILOT
+from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import SamplingError, Status, warn
 from jaxabc.core.storage import Columns
 
@@ -34,6 +35,7 @@ def pilot(table: "Table", num_samples: int | None) -> np.ndarray:
     return np.concatenate(found)[:wanted]
 
 
+@usual_settings()
 def fit(distance: Distance, summaries: np.ndarray, observed: np.ndarray) -> Distance:
     """The distance scaled to `summaries`, once and for all."""
     if not len(summaries):
@@ -51,6 +53,7 @@ def _distances(distance: Distance, summaries: Any, observed: Any) -> jax.Array:
     return jax.vmap(jax.vmap(distance, (0, None)))(summaries, observed).clip(0)
 
 
+@usual_settings()
 def select(
     table: "Table",
     observed: np.ndarray,

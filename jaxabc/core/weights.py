@@ -36,15 +36,15 @@ def weighted_mean(values: Any, weights: Any) -> jax.Array:
     # Summing differences from one draw keeps a narrow sample far from zero accurate.
     origin = jnp.asarray(values, jnp.result_type(weights))[jnp.argmax(weights)]
     weights = _beside(weights, values)
-    mean = origin + jnp.sum(jnp.where(weights > 0, weights * (values - origin), 0), axis=0)
+    mean = origin + jnp.sum(jnp.where(weights > 0, weights * (values - origin[None]), 0), axis=0)
     return jnp.where(weights.sum() > 0, mean, jnp.nan)
 
 
 def weighted_std(values: Any, weights: Any) -> jax.Array:
     """√(Σ w (x − mean)²), for weights that sum to 1."""
-    gaps = jnp.where(_beside(weights, values) > 0, values - weighted_mean(values, weights), 0)
+    gaps = jnp.where(_beside(weights, values) > 0, values - weighted_mean(values, weights)[None], 0)
     unit = jnp.maximum(jnp.abs(gaps).max(axis=0), jnp.finfo(gaps.dtype).tiny)
-    return unit * jnp.sqrt(weighted_mean((gaps / unit) ** 2, weights))
+    return unit * jnp.sqrt(weighted_mean((gaps / unit[None]) ** 2, weights))
 
 
 def weighted_quantile(values: Any, weights: Any, q: Any) -> jax.Array:

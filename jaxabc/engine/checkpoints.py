@@ -4,7 +4,7 @@ import contextlib
 import json
 import os
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,21 +14,28 @@ import numpy as np
 from jaxabc.core.checks import same_simulations
 from jaxabc.core.keys import is_typed, key_words
 from jaxabc.core.status import warn
+from jaxabc.engine.recognition import differ_by_rounding
 from jaxabc.io import archive
 
 _SHORTEST_INTERVAL = 1.0
 _TIME_SHARE = 0.05
+
+Nudged = Callable[[], list[dict[str, Any]]]
 
 
 class Checkpoint:
     """One archive that holds what identifies a run, and the state of each of its stages.
 
     `identity` maps a name, which errors quote, to text, a number or a pytree of arrays. Of several
-    hosts all read the file, and the first writes it.
+    hosts all read the file, and the first writes it. Names that start with "model" hold
+    simulations, a row each; `nudged` gives those again, as `recognition` needs them.
     """
 
-    def __init__(self, path: Any, identity: Mapping[str, Any], *, writes: bool) -> None:
+    def __init__(
+        self, path: Any, identity: Mapping[str, Any], *, writes: bool, nudged: Nudged | None = None
+    ) -> None:
         self.path, self._writes = Path(os.fspath(path)), writes
+        self._nudged = nudged
         self._settings: dict[str, Any] = {}
         self._identity: dict[str, np.ndarray] = {}
         for name, value in identity.items():
@@ -54,16 +61,37 @@ class Checkpoint:
 
     def _compare(self, settings: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         different = [name for name in self._settings if settings.get(name) != self._settings[name]]
-        different += [
-            name.split("/")[1]
+        unequal = [
+            name
             for name, value in self._identity.items()
             if name not in arrays or not _matches(name, arrays[name], value)
         ]
-        if different:
+        if different or (unequal and not self._is_rounding(unequal, arrays)):
+            different += [name.split("/")[1] for name in unequal]
             raise ValueError(
                 f"The checkpoint {self.path} belongs to a run with a different {different[0]}. "
                 "Nothing was overwritten: use the same arguments, or another path."
             )
+
+    def _is_rounding(self, unequal: list[str], arrays: dict[str, np.ndarray]) -> bool:
+        names = [name for name in self._identity if _is_simulated(name)]
+        if self._nudged is None or not set(unequal) <= set(names) <= set(arrays):
+            return False
+
+        def matrix(found: Mapping[str, np.ndarray]) -> np.ndarray:
+            return np.column_stack([found[n].reshape(len(found[n]), -1) for n in names]).astype(
+                float
+            )
+
+        others = [
+            {
+                k: x
+                for name, part in named.items()
+                for k, x in _flatten(f"identity/{name}/", part).items()
+            }
+            for named in self._nudged()
+        ]
+        return differ_by_rounding(matrix(arrays), matrix(self._identity), list(map(matrix, others)))
 
     def restore(self, stage: int, state: Any) -> Any:
         """The saved state of a stage, shaped like `state`; or `state`, if none was saved."""
@@ -119,6 +147,10 @@ def _flatten(prefix: str, tree: Any) -> dict[str, np.ndarray]:
         )
         for path, leaf in jax.tree_util.tree_leaves_with_path(tree)
     }
+
+
+def _is_simulated(name: str) -> bool:
+    return name.startswith("identity/model") and not name.startswith("identity/model/params.")
 
 
 def _matches(name: str, saved: np.ndarray, value: np.ndarray) -> bool:

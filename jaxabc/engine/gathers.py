@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxabc.core.keys import is_typed, key_words
+from jaxabc.core.keys import is_typed, key_of_type, key_words
 from jaxabc.engine.packing import Packing
 from jaxabc.engine.scans import Draw, Found, block_keys, matters
 
@@ -36,7 +36,7 @@ class Gather:
             # The barrier stops XLA from making the keys again in each kernel that reads them.
             keys = block_keys(key, cursor, part, done, self.block)
             words = jnp.stack(lax.optimization_barrier(jnp.unstack(key_words(keys), axis=1)), 1)
-            keys = jax.random.wrap_key_data(words, dtype=keys.dtype) if is_typed(keys) else words
+            keys = key_of_type(words, keys.dtype) if is_typed(keys) else words
             rows, scores = jax.vmap(self.draw, (None, 0))(inputs, keys)
             scores = jnp.where(jnp.arange(self.block) < count - done, scores, jnp.inf)
             scores = lax.optimization_barrier(scores)

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxabc.core.keys import is_typed
+from jaxabc.core.keys import is_typed, key_of_type
 from jaxabc.engine import numpy_rules
 
 Flat = Callable[..., Sequence[Any]]
@@ -65,7 +65,7 @@ def _to_numpy(value: Any, aval: Any) -> Any:
 
 def _from_numpy(value: Any, aval: Any) -> Any:
     if is_typed(aval):
-        return jax.random.wrap_key_data(jax.device_put(value["words"]), dtype=aval.dtype)
+        return key_of_type(jax.device_put(value["words"]), aval.dtype)
     return np.asarray(value)
 
 

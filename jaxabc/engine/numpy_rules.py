@@ -26,9 +26,11 @@ _PLAIN: dict[str, Operation] = {
     "expm1": np.expm1, "floor": np.floor, "imag": np.imag, "is_finite": np.isfinite, "log": np.log,
     "log1p": np.log1p, "max": np.maximum, "min": np.minimum, "nextafter": np.nextafter,
     "real": np.real, "sign": np.sign, "sin": np.sin, "sqrt": np.sqrt, "square": np.square,
-    "tan": np.tan, "tanh": np.tanh, "digamma": special.digamma, "erf": special.erf,
-    "erf_inv": special.erfinv, "erfc": special.erfc, "lgamma": special.gammaln,
+    "tan": np.tan, "tanh": np.tanh, "erf": special.erf,
+    "erf_inv": special.erfinv, "erfc": special.erfc,
+    "lgamma": lambda x: special.gammaln(np.where(x == -np.inf, np.inf, x).astype(x.dtype)),
     "logistic": special.expit,
+    "digamma": lambda x: np.where(x == 0, np.nan, special.digamma(x)).astype(x.dtype),
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
     "complex": lambda real, imaginary: real + 1j * imaginary,
     "population_count": lambda x: np.bitwise_count(_unsigned(x)).astype(x.dtype),
@@ -42,6 +44,7 @@ _COMBINING: dict[str, np.ufunc] = {
     "add": np.add, "sum": np.add, "mul": np.multiply, "prod": np.multiply, "max": np.maximum,
     "min": np.minimum, "and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor,
 }  # fmt: skip
+_LONGEST_SUM = 2048  # Except along memory, NumPy adds one term at a time, and the errors pile up.
 _MAKERS: dict[str, Callable[..., Operation]] = {}
 
 
@@ -60,8 +63,15 @@ def changes_nothing(equation: Any) -> bool:
     name, before, after = equation.primitive.name, equation.invars, equation.outvars
     if name in ("convert_element_type", "broadcast_in_dim"):
         old, new = before[0].aval, after[0].aval
-        return bool(old.shape == new.shape and old.dtype == new.dtype)
+        return bool(
+            old.shape == new.shape and old.dtype == new.dtype and not _reorders(equation.params)
+        )
     return name in ("copy", "optimization_barrier", "stop_gradient")
+
+
+def _reorders(params: Any) -> bool:
+    axes = list(params.get("broadcast_dimensions", ()))
+    return axes != sorted(axes)
 
 
 def dtype_of(aval: Any) -> np.dtype:
@@ -103,6 +113,11 @@ def _makes(*names: str) -> Callable[[Any], Any]:
 def _reshape(name: str, inputs: Any, out: Any, params: Any) -> Operation:
     if name == "reshape" and params["dimensions"] is not None:
         raise NotImplementedError(name)
+    if _reorders(params):
+        order, axes = np.argsort(params["broadcast_dimensions"]), params["broadcast_dimensions"]
+        turned = inputs[0].update(shape=tuple(inputs[0].shape[i] for i in order))
+        spread = _reshape(name, [turned], out, {"broadcast_dimensions": sorted(axes)})
+        return lambda x: spread(x.transpose(order))
     if not out.shape and not is_typed(out):
         return operator.itemgetter((0,) * inputs[0].ndim)
     if not inputs[0].shape and out.size == 1 and not is_typed(out):
@@ -257,6 +272,9 @@ def _reduce(name: str, inputs: Any, out: Any, params: Any) -> Operation:
     combine, axes = _COMBINING[name.removeprefix("reduce_")], tuple(params["axes"])
     if not inputs[0].size and combine.identity is None:
         raise NotImplementedError("an empty extreme")
+    if combine is np.add and out.dtype.kind in "fc" and inputs[0].size > _LONGEST_SUM * out.size:
+        wide = np.result_type(out.dtype, np.float64)
+        return lambda x: combine.reduce(x, axes, wide).astype(out.dtype)
     return lambda x: combine.reduce(x, axes, out.dtype)
 
 
@@ -386,6 +404,9 @@ def _scatter(name: str, inputs: Any, out: Any, params: Any) -> Operation:
     combine = _COMBINING.get(name[len("scatter-") :])
     if combine is None and params["update_jaxpr"] is not None:
         raise NotImplementedError("a scatter of any function")
+    if not out.shape:
+        merge = combine or (lambda old, new: new)
+        return lambda x, starts, updates: functools.reduce(merge, np.ravel(updates), x)
     locate = _locator(out.shape, inputs[2].shape, params["dimension_numbers"])
     clips = params["mode"] == lax.GatherScatterMode.CLIP
 

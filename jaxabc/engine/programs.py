@@ -15,8 +15,12 @@ import numpy as np
 
 from jaxabc.core.machine import cpu_cores
 from jaxabc.core.pytrees import float_dtype
+from jaxabc.core.settings import tracing_settings
 from jaxabc.engine.interpreter import UnsuitableError, interpret
 from jaxabc.engine.rewriting import for_cpu, rewrite
+
+PLAIN_SWITCH = "JAXABC_PLAIN_JAX"
+"""The environment variable that leaves every program to JAX as it was written."""
 
 _CPU_OPTIONS: dict[str, Any] = {
     # LLVM stops at 256-bit vectors unless told; narrower processors are unaffected.
@@ -81,9 +85,8 @@ def program(function: Callable[..., Any], args: Any, sharding: Any, use: Use) ->
     """`function`, for arguments shaped like `args` and placed by `sharding`."""
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple(map(_form, leaves))
-    config: Any = jax.config
-    settings = (float_dtype(), config.jax_default_prng_impl, config.jax_threefry_partitionable)
-    return _program(function, structure, shapes, sharding, use, settings)
+    is_plain = os.environ.get(PLAIN_SWITCH, "").lower() not in ("", "0", "false")
+    return _program(function, structure, shapes, sharding, use, is_plain, tracing_settings())
 
 
 def _form(leaf: Any) -> Any:
@@ -92,25 +95,31 @@ def _form(leaf: Any) -> Any:
 
 @functools.lru_cache(maxsize=256)
 def _program(
-    function: Any, structure: Any, shapes: Any, sharding: Any, use: Use, settings: Any
+    function: Any,
+    structure: Any,
+    shapes: Any,
+    sharding: Any,
+    use: Use,
+    is_plain: bool,
+    settings: Any,
 ) -> Program:
     def abstract(shape: Any, dtype: Any) -> jax.ShapeDtypeStruct:
         dtype = jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
         return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
 
-    on_cpu = next(iter(sharding.device_set)).platform == "cpu"
+    is_tuned = next(iter(sharding.device_set)).platform == "cpu" and not is_plain
     is_small = sum(math.prod(shape) for shape, _ in shapes) <= _MOST_QUICK_ELEMENTS
     more = _HOT_OPTIONS if use == Use.HOT else _QUICK_OPTIONS if is_small else {}
-    options = _CPU_OPTIONS | more if on_cpu else {}
+    options = _CPU_OPTIONS | more if is_tuned else {}
     args = jax.tree.unflatten(structure, [abstract(*shape) for shape in shapes])
-    traced = jax.jit(for_cpu(function) if on_cpu and use == Use.HOT else function).trace(*args)
+    traced = jax.jit(for_cpu(function) if is_tuned and use == Use.HOT else function).trace(*args)
 
     @functools.cache
     def compiled() -> Future[Any]:
         compiling = threads("compile", min(cpu_cores(), 4))
         return compiling.submit(_compile, traced.lower(), options, float_dtype() == np.float64)
 
-    if on_cpu and use == Use.BOOKKEEPING:
+    if is_tuned and use == Use.BOOKKEEPING:
         with contextlib.suppress(UnsuitableError):
             return Program(traced.out_info, _interpreted(traced, compiled))
     return Program(traced.out_info, compiled())

@@ -1,16 +1,21 @@
 """A device's memory, and the batch size that suits it."""
 
+import dataclasses
 import functools
 from typing import Any
 
 import jax
 
+from jaxabc.core.costs import Cost
 from jaxabc.core.machine import USABLE_SHARE, host_memory_bytes
 
 _CPU_CACHE_BYTES = 2**19
 _LARGEST_CPU_BATCH = 2048
 _LARGEST_TRACED_CPU_BATCH = 256  # A user's own vmap multiplies it.
 _LARGEST_GPU_BATCH = 2**17  # Enough lanes to give each of an A100's 108 cores 1,024 threads.
+_FELT_OPERATIONS = 2**28  # In a batch: about a tenth of a second of one core.
+_BLOCKS_IN_A_SEARCH = 256  # Its rounds, a few dozen, each leave half a block spare on average.
+_GROWTH = 8
 
 
 @functools.cache
@@ -50,3 +55,50 @@ def choose_batch_size(
         size = max(_CPU_CACHE_BYTES // working_bytes, min(8, 2**24 // working_bytes), 1)
         size = min(size, _LARGEST_TRACED_CPU_BATCH if traced else _LARGEST_CPU_BATCH)
     return 1 << (min(size, room).bit_length() - 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Blocks:
+    """How far below the batch size a run's blocks go, so that a tenth of their lanes at most are
+    spare. Each size is a program, so a cheap simulator keeps the batch size.
+
+    The sizes follow from counts and never from the clock, since they can change the rounding.
+
+    Attributes:
+        is_costly: Whether spare lanes are known to be felt, which is worth a second program.
+        may_be_costly: Whether they could be, which is worth a smaller first one.
+    """
+
+    batch_size: int
+    is_costly: bool = False
+    may_be_costly: bool = False
+
+    @classmethod
+    def of(cls, cost: Cost, batch_size: int, *, is_tuned: bool) -> "Blocks":
+        """For a simulator. With a batch that `is_tuned`, only a call to Python is felt."""
+        is_heavy = cost.operations * batch_size > _FELT_OPERATIONS and not is_tuned
+        is_costly = cost.calls_back or is_heavy
+        return cls(batch_size, is_costly, is_costly or (cost.loops and not is_tuned))
+
+    def for_count(self, count: int) -> int:
+        """The block for `count` simulations that are made in one go."""
+        if not self.may_be_costly or count >= 10 * self.batch_size:
+            return self.batch_size
+        return 1 << (max(count // 10, 1).bit_length() - 1) // 2 * 2
+
+    def for_search(self, kept: int, budget: int, reached: int) -> int:
+        """The block for a search for `kept` draws, whose present round ends at `reached`."""
+        if not self.may_be_costly:
+            return self.batch_size
+        likely = min(budget, 10 * kept) if self.is_costly else budget
+        block = 1 << max(likely // _BLOCKS_IN_A_SEARCH, 1).bit_length() - 1
+        while _GROWTH * block * _BLOCKS_IN_A_SEARCH <= reached:
+            block *= _GROWTH
+        return min(block, self.batch_size)
+
+
+def dividing(count: int, block: int, workers: int) -> int:
+    """`block`, halved until `count` lanes fill nine tenths of a whole number for each worker."""
+    while block > 1 and -count % (workers * block) > count / 10:
+        block = -(-block // 2)
+    return block

@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
+from jaxabc.core.keys import generator_of
 from jaxabc.core.machine import TRACING_FOR_CPU
 from jaxabc.core.threefry import threefry
 from jaxabc.engine import elementary
@@ -101,7 +102,7 @@ def _replacement(equation: Any) -> Callable[..., Any] | None:
         return _barriers
     if name not in ("random_bits", "random_split", "random_fold_in"):
         return None
-    is_default = equation.invars[0].aval.dtype == jax.random.key_dtype(_IMPLEMENTATION)
+    is_default = generator_of(equation.invars[0].aval.dtype) == _IMPLEMENTATION
     size = equation.outvars[0].aval.size
     if not (is_default and jax.config.jax_threefry_partitionable and 0 < size < 2**32):  # type: ignore[attr-defined]
         return None

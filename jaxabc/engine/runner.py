@@ -19,23 +19,21 @@ import numpy as np
 
 from jaxabc.core import counts
 from jaxabc.core.checks import check_count, check_seconds
+from jaxabc.core.costs import Cost
 from jaxabc.core.model import Model
 from jaxabc.core.pytrees import is_traced, take
+from jaxabc.core.settings import is_tracing
 from jaxabc.core.status import Status
-from jaxabc.engine.checkpoints import Checkpoint
+from jaxabc.engine.checkpoints import Checkpoint, Nudged
 from jaxabc.engine.progress import Progress
-from jaxabc.engine.resources import choose_batch_size
-from jaxabc.engine.workers import Task, Workers
+from jaxabc.engine.resources import Blocks, choose_batch_size, dividing
+from jaxabc.engine.workers import Task, Workers, guarded
 
 State = TypeVar("State")
 Describe = Callable[[Any], tuple[float, str]]
 
 _STEP_SECONDS = 0.25
 _WAKING_SECONDS = 0.001
-
-
-def _tracing() -> bool:
-    return is_traced(jax.device_put(np.float32(0)))
 
 
 class Engine:
@@ -46,8 +44,9 @@ class Engine:
         label: The sampler's name.
         model: Gives the memory of one simulation, and so the batch size.
         working_bytes: The memory of one lane, beyond the model's.
-        identity: Gives what a checkpoint must match, by name; see `Checkpoint`. By default, the
-            `inputs`.
+        size: For a run that searches: the draws that it keeps, and its budget.
+        identity, nudged: Give what a checkpoint must match, by name; see `Checkpoint`. By
+            default, the `inputs`.
         batch_size, devices, max_seconds, checkpoint, progress: The user's options.
 
     Attributes:
@@ -62,7 +61,9 @@ class Engine:
         label: str,
         model: Model | None = None,
         working_bytes: int = 0,
+        size: tuple[int, int] = (2**56, 2**56),
         identity: Callable[[], Mapping[str, Any]] | None = None,
+        nudged: Nudged | None = None,
         batch_size: int | None = None,
         devices: Any = None,
         max_seconds: float | None = None,
@@ -70,31 +71,40 @@ class Engine:
         progress: bool = False,
     ) -> None:
         self._started = time.monotonic()
-        self.traced = is_traced(inputs) or _tracing() or bool(model and model.signature().traced)
+        self.traced = is_traced(inputs) or is_tracing() or bool(model and model.signature().traced)
         if self.traced and (max_seconds is not None or checkpoint is not None):
             raise ValueError(
                 "max_seconds and checkpoint need the host's clock and disk, so they do not work "
                 "inside jax.jit or jax.vmap. Bound the run by its number of simulations there."
             )
         self._seconds = check_seconds(max_seconds)
-        self.workers = Workers(devices, traced=self.traced)
-        if batch_size is not None:
+        cost = model.signature().cost if model else Cost()
+        self.workers = Workers(devices, traced=self.traced, in_order=cost.prints)
+        on_cpu, is_chosen = self.workers.device.platform == "cpu", batch_size is not None
+        if is_chosen:
             batch_size = check_count("batch_size", batch_size)
-        elif model is not None and self.workers.device.platform == "cpu":
+        elif model is not None and on_cpu:
             batch_size = model.cpu_batch_size and int(model.cpu_batch_size)
         self.batch_size = choose_batch_size(
             max(working_bytes + (model.signature().working_bytes if model else 0), 16),
             self.workers.device,
             workers=self.workers.count,
-            wanted=batch_size,
+            wanted=1 if cost.prints else batch_size,
             traced=self.traced,
         )
+        self._blocks = Blocks(self.batch_size)
+        if not is_chosen:
+            self._blocks = Blocks.of(cost, self.batch_size, is_tuned=bool(batch_size) or not on_cpu)
+        self._size, self._is_cheap = size, model is not None and not self._blocks.may_be_costly
+        self._mapped: dict[Any, int] = {}
         self._progress = Progress(label, progress and jax.process_index() == 0)
         self._checkpoint = None
         if checkpoint is not None:
             named = identity() if identity else {"key or input": inputs}
             writes = not self.workers.spans_hosts or jax.process_index() == 0
-            self._checkpoint = Checkpoint(checkpoint, {"sampler": label, **named}, writes=writes)
+            self._checkpoint = Checkpoint(
+                checkpoint, {"sampler": label, **named}, writes=writes, nudged=nudged
+            )
         self._stage = -1
         self._stopped: Status | None = None
         self._paces: dict[Any, tuple[int, float, float]] = {}
@@ -104,6 +114,23 @@ class Engine:
         """Whether arrays hold real values, so that a step may take a short cut on seeing them."""
         return not (self.traced or self.workers.rehearsing)
 
+    @property
+    def _padders(self) -> int:
+        """How many workers may each end on a block that is not full."""
+        return 1 if self.workers.threaded else self.workers.count
+
+    def block_for(self, count: int) -> int:
+        """The lanes that a worker runs at once, for `count` simulations in all."""
+        return self._blocks.for_count(count // self._padders)
+
+    def search_block(self, stop: counts.Count) -> int:
+        """The lanes that a worker runs at once, in a round of a search that ends at `stop`."""
+        kept, budget = (number // self._padders for number in self._size)
+        if self.traced:  # One program must serve the whole run.
+            return self._blocks.for_search(budget, budget, 0)
+        return self._blocks.for_search(kept, budget, counts.to_number(stop) // self._padders)
+
+    @guarded()
     def run(self, work: Callable[..., Any], *args: Any) -> Any:
         """`work(*args)`. It first goes through it on zeros, taking one step of each loop, so
         that all its programs compile side by side."""
@@ -128,9 +155,18 @@ class Engine:
         return if_true(state) if taken else if_false(state)
 
     def map(self, function: Task, shared: Any, lanes: Any, *, block: int | None = None) -> Any:
-        """`vmap(function, (None, 0))(shared, lanes)`, in blocks of at most `block` lanes."""
+        """`vmap(function, (None, 0))(shared, lanes)`, in blocks of at most `block` lanes.
+
+        At most a tenth more lanes are run; unless the model is cheap, and a program for `function`
+        that leaves more to spare is already compiled.
+        """
         count, workers = _length(lanes), self.workers.count
-        block = min(block or self.batch_size, -(-count // workers))
+        most = block or self.batch_size
+        block = self._mapped.get((function, most), 0)
+        is_reused = block and (self._is_cheap or dividing(count, block, self._padders) == block)
+        if not is_reused or (count > 64 * workers * block and block < most // 8):
+            block = dividing(count, min(most, -(-count // workers)), self._padders)
+        self._mapped[function, most] = block
         if self.workers.threaded:  # Free threads take the next block: one program fits any count.
             return self._over_parts(
                 _Blocks(function, block), shared, lanes, -(-count // block), block

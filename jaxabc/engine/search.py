@@ -76,8 +76,8 @@ def advance(
     engine: Engine, draw: Draw, packing: Packing, key: Any, shared: Any, search: Search
 ) -> Search:
     """Run the search toward its `stop`, for as long as the engine likes one step to last."""
-    workers, block, size = engine.workers, engine.batch_size, len(search.scores)
-    name = (draw, packing, size)
+    workers, block, size = engine.workers, engine.search_block(search.stop), len(search.scores)
+    name = (draw, packing, size, block)
     xp: Any = jnp if engine.traced else np
 
     def on_devices(count: Any, threshold: Any) -> Search:

@@ -1,6 +1,7 @@
 """Simulations by index, every one of them kept: the source of tables and sweeps."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -14,6 +15,7 @@ from jaxabc.core.keys import Stream, check_key, derive, key_at
 from jaxabc.core.model import Model, check_model
 from jaxabc.core.priors import Params
 from jaxabc.core.pytrees import Struct, take
+from jaxabc.core.settings import jit_is_disabled, usual_settings
 from jaxabc.core.space import Space
 from jaxabc.engine.programs import Use
 from jaxabc.engine.runner import Engine
@@ -51,8 +53,10 @@ class Simulations:
     ) -> None:
         self.key, self.model = check_key(key), check_model(model, key)
         self.engine = Engine(
-            key, label="simulate", model=model, batch_size=batch_size, devices=devices
+            key, label="simulate", model=self.model, batch_size=batch_size, devices=devices
         )
+        self._by_hand = jit_is_disabled() and not self.engine.traced
+        self.block: int | None = None
         self._row_bytes: dict[bool, int] = {}
 
     def row_bytes(self, keep_data: bool = False) -> int:
@@ -61,22 +65,58 @@ class Simulations:
             signature = self.model.signature()
             leaves = [*signature.params.values(), *signature.records.values()]
             if keep_data:
-                data = jax.eval_shape(self.model.simulator, self.key, signature.params)
-                leaves += jax.tree.leaves(data)
+                leaves += jax.tree.leaves(self._data_shapes())
             size = sum(math.prod(x.shape) * x.dtype.itemsize for x in leaves)
             self._row_bytes[keep_data] = size + 4 * len(self.model.summary_names)
         return self._row_bytes[keep_data]
 
+    def _data_shapes(self) -> Any:
+        signature = self.model.signature()
+        if self._by_hand:
+            return signature.data
+        with usual_settings():
+            return jax.eval_shape(
+                lambda *args: self.model.simulator(*args), self.key, signature.params
+            )
+
     def rows(
-        self, start: int, count: int, params: Params | None = None, keep_data: bool = False
+        self,
+        start: int,
+        count: int,
+        params: Params | None = None,
+        keep_data: bool = False,
     ) -> Rows:
         """Simulations start, ..., start + count − 1: NumPy arrays, unless JAX is tracing.
 
         `params`, with `count` rows, takes the place of the prior's draws. One compiled program
-        serves every `start` and `count`.
+        serves every `start` and `count`; but a costly simulator's block follows `count`, unless
+        `block` is set.
         """
+        if self._by_hand:
+            rows = self._one_by_one(start, count, params, keep_data)
+        else:
+            block = self.block or self.engine.block_for(count)
+            rows = self._in_blocks(start, count, params, keep_data, block)
+        return rows.replace(
+            params={name: rows.params[name] for name in self.model.parameter_names},
+            records={name: rows.records[name] for name in self.model.record_names},
+        )
+
+    def _one_by_one(self, start: int, count: int, params: Params | None, keep_data: bool) -> Rows:
+        """Under `jax.disable_jit` the simulator is called from Python, and sees plain arrays."""
+        found = []
+        for i in range(count):
+            with usual_settings():
+                index, given = counts.from_int(start + i), take(params, i)
+                key, chosen = _inputs(self.model, self.key, index, given)
+            found.append(simulate_one(self.model, key, chosen, keep_data))
+        return jax.tree.map(lambda *parts: np.stack(parts), *found)
+
+    def _in_blocks(
+        self, start: int, count: int, params: Params | None, keep_data: bool, block: int
+    ) -> Rows:
         engine, workers = self.engine, self.engine.workers.count
-        block = min(engine.batch_size, count) if engine.traced else engine.batch_size
+        block = min(block, count) if engine.traced else block
         capacity = (
             -(-count // workers) if engine.traced else _CHUNK_BYTES // self.row_bytes(keep_data)
         )
@@ -86,7 +126,8 @@ class Simulations:
         pieces = []
         for first in range(0, count, workers * task.capacity):
             size = min(workers * task.capacity, count - first)
-            edges = first + np.minimum(np.arange(workers + 1) * -(-size // workers), size)
+            share = -(-size // (workers * block)) * block
+            edges = first + np.minimum(np.arange(workers + 1) * share, size)
             starts = np.stack([counts.from_int(start + int(edge)) for edge in edges[:-1]])
             sizes = np.diff(edges).astype(np.int32)
             chosen = given and take(
@@ -95,11 +136,19 @@ class Simulations:
             found = engine.workers.spread(task, self.key, (starts, sizes, chosen))
             found = jax.tree.map(xp.asarray, found)
             pieces += [take(found, (i, slice(n))) for i, n in enumerate(sizes)]
-        rows = jax.tree.map(lambda *parts: xp.concatenate(parts), *pieces)
-        return rows.replace(
-            params={name: rows.params[name] for name in self.model.parameter_names},
-            records={name: rows.records[name] for name in self.model.record_names},
-        )
+        return jax.tree.map(lambda *parts: xp.concatenate(parts), *pieces)
+
+
+def _parameters(model: Model, key: Any, given: Params | None) -> Params:
+    return sample_prior(model, key) if given is None else Space(model).cast(given)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _inputs(
+    model: Model, key: Any, index: counts.Count, given: Params | None
+) -> tuple[Any, Params]:
+    key = key_at(key, Stream.SIMULATOR, index)
+    return key, _parameters(model, key, given)
 
 
 def probe(model: Model, key: Any) -> Rows:
@@ -134,9 +183,8 @@ class _Chunk:
             return key_at(key, Stream.SIMULATOR, counts.advance(start, lanes(number)))
 
         def one(key: Any, params: Any) -> Rows:
-            model = self.model
-            params = sample_prior(model, key) if params is None else Space(model).cast(params)
-            return simulate_one(model, key, params, self.keep_data)
+            params = _parameters(self.model, key, params)
+            return simulate_one(self.model, key, params, self.keep_data)
 
         simulate = jax.jit(jax.vmap(one))  # Traced once, for both its shapes and its use.
 

@@ -7,13 +7,13 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from jaxabc.core import storage
-from jaxabc.core.checks import check_count, check_seconds
+from jaxabc.core.checks import check_count, check_seconds, same_simulations
 from jaxabc.core.keys import is_typed, key_words
 from jaxabc.core.model import Model
 from jaxabc.core.posterior import Info
@@ -21,9 +21,13 @@ from jaxabc.core.status import Status, warn
 from jaxabc.core.storage import Columns
 from jaxabc.core.table import Table
 from jaxabc.engine.progress import Progress
+from jaxabc.engine.recognition import differ_by_rounding, nudged
 from jaxabc.engine.simulation import Simulations
 from jaxabc.engine.tables import RowStream, describe
 from jaxabc.io.atomic import PathLike
+
+if TYPE_CHECKING:
+    from jaxabc.io.shards import Manifest
 
 _SHARD_BYTES = 2**25
 _STRIPES_A_RANK = 8
@@ -79,7 +83,9 @@ def sweep(
     count = stream.count(n)
     shard_size = _SHARD_BYTES // stream.row_bytes + 1 if shard_size is None else shard_size
     shard_size = check_count("shard_size", shard_size)
-    manifest = shards.Manifest(**_identity(key, model, stream), num_simulations=count)
+    manifest = shards.Manifest(**_identity(key, stream), num_simulations=count)
+    if (folder / shards.MANIFEST).is_file():
+        manifest = _recognised(manifest, shards.read_manifest(folder), stream)
     share = _share(count, rank, world_size)
     with shards.writing(folder, manifest, rank, world_size):
         found = shards.list_shards(folder)
@@ -101,7 +107,7 @@ def sweep(
             f"sweep stopped early ({status}), with {len(table):,} of {count:,} simulations saved. "
             "Run it again to go on."
         )
-    return dataclasses.replace(table, model=model, status=status)
+    return dataclasses.replace(table, model=stream.model, status=status)
 
 
 def check_made_by(path: PathLike, model: Model) -> None:
@@ -111,9 +117,8 @@ def check_made_by(path: PathLike, model: Model) -> None:
     stored = shards.read_manifest(Path(path))
     key, keep_data = stored.prng_key(), bool(storage.group(stored.shapes, "data"))
     stream = RowStream(Simulations(key, model), None, keep_data)
-    if difference := stored.difference(
-        dataclasses.replace(stored, **_identity(key, model, stream))
-    ):
+    fresh = dataclasses.replace(stored, **_identity(key, stream))
+    if difference := stored.difference(_recognised(fresh, stored, stream)):
         raise ValueError(
             f"The sweep in {path} was made with a different {difference}. Make it with the same "
             "file, prior and options."
@@ -138,10 +143,23 @@ def _own_devices(devices: Any) -> list[Any]:
     return [device for device in listed if device.process_index == jax.process_index()]
 
 
-def _identity(key: Any, model: Model, stream: RowStream) -> dict[str, Any]:
+def _identity(key: Any, stream: RowStream) -> dict[str, Any]:
     """The manifest's fields. A model is known by what it simulates, whatever its code or JAX."""
     typed = key if is_typed(key) else jax.random.wrap_key_data(key)
     probes = stream.rows(0, _PROBES)
+    digest = hashlib.sha256()
+    for array in (stream.given or {}).values():
+        digest.update(np.ascontiguousarray(array).data)
+    return {
+        "key": {"words": key_words(key).tolist(), "generator": str(jax.random.key_impl(typed))},
+        "info": Info.of(stream.model, "table"),
+        "shapes": storage.shapes_of(probes),
+        "given": None if stream.given is None else digest.hexdigest(),
+        "fingerprint": _fingerprint(probes).tolist(),
+    }
+
+
+def _fingerprint(probes: Columns) -> np.ndarray:
     matrices = [array.reshape(_PROBES, -1).real.astype(float) for array in probes.values()]
     # Wide arrays are folded, so that every element still counts.
     folded = [
@@ -149,16 +167,25 @@ def _identity(key: Any, model: Model, stream: RowStream) -> dict[str, Any]:
         for matrix in matrices
         if (width := matrix.shape[1])
     ]
-    digest = hashlib.sha256()
-    for array in (stream.given or {}).values():
-        digest.update(np.ascontiguousarray(array).data)
-    return {
-        "key": {"words": key_words(key).tolist(), "generator": str(jax.random.key_impl(typed))},
-        "info": Info.of(model, "table"),
-        "shapes": storage.shapes_of(probes),
-        "given": None if stream.given is None else digest.hexdigest(),
-        "fingerprint": np.hstack(folded).tolist(),
-    }
+    return np.hstack(folded)
+
+
+def _recognised(fresh: "Manifest", stored: "Manifest", stream: RowStream) -> "Manifest":
+    """`fresh`, with the stored fingerprint if rounding alone keeps the two apart."""
+    adopted = dataclasses.replace(fresh, fingerprint=stored.fingerprint)
+    if not stored.difference(fresh) or stored.difference(adopted):
+        return fresh
+    probes = stream.rows(0, _PROBES)
+    params = storage.group(probes, "params")
+    theirs, ours, first = (
+        np.array(stored.fingerprint),
+        _fingerprint(probes),
+        _fingerprint(params).shape[1],
+    )
+    if not same_simulations(theirs[:, :first], ours[:, :first]):
+        return fresh
+    others = [_fingerprint(stream.rows(0, _PROBES, x))[:, first:] for x in nudged(params)]
+    return adopted if differ_by_rounding(theirs[:, first:], ours[:, first:], others) else fresh
 
 
 def _share(count: int, rank: int, world_size: int) -> list[range]:

@@ -62,7 +62,14 @@ def simulate(
     if (made := storage.num_rows(found)) < count:
         status = Status.INTERRUPTED
         warn(f"simulate stopped early, with {made:,} of {count:,} simulations: {status.message}.")
-    return Table(MemorySource(found), Info.of(model, "table"), model, key, params is None, status)
+    return Table(
+        MemorySource(found),
+        Info.of(stream.model, "table"),
+        stream.model,
+        key,
+        params is None,
+        status,
+    )
 
 
 def _gather(stream: "RowStream", count: int, bar: Progress) -> Columns:
@@ -94,6 +101,7 @@ class RowStream:
     def __init__(self, simulations: Simulations, params: Any, keep_data: bool) -> None:
         self._simulations, self._keep_data = simulations, bool(keep_data)
         self.given = None if params is None else _check_params(params, simulations.model)
+        self.model = simulations.model
         self.traced = simulations.engine.traced
         self.row_bytes = simulations.row_bytes(self._keep_data)
 
@@ -103,11 +111,11 @@ class RowStream:
             return storage.num_rows(self.given)
         return check_count("n, the number of simulations,", n)
 
-    def rows(self, start: int, count: int) -> Columns:
-        """Rows start, ..., start + count − 1."""
-        given = self.given
-        if given is not None:
-            given = storage.pick(given, np.arange(start, start + count) % storage.num_rows(given))
+    def rows(self, start: int, count: int, given: Columns | None = None) -> Columns:
+        """Rows start, ..., start + count − 1; at the `given` parameters, if there are any."""
+        if given is None and self.given is not None:
+            index = np.arange(start, start + count) % storage.num_rows(self.given)
+            given = storage.pick(self.given, index)
         rows = self._simulations.rows(start, count, given, self._keep_data)
         found = {f"params/{name}": array for name, array in rows.params.items()}
         found |= {f"records/{name}": array for name, array in rows.records.items()}
@@ -120,7 +128,8 @@ class RowStream:
     def pieces(self, rows: range) -> Iterator[Columns]:
         """A range of rows, in pieces that each take a moment and little memory."""
         engine = self._simulations.engine
-        least = engine.workers.count * engine.batch_size
+        block = self._simulations.block = engine.block_for(len(rows))
+        least = engine.workers.count * block
         most = max(_PIECE_BYTES // (self.row_bytes * least), 1) * least
         start = rows.start
 

@@ -1,8 +1,10 @@
 """Where compiled work runs: inline while tracing, on a thread a CPU core, or on a device mesh."""
 
+import contextlib
 import dataclasses
+import re
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -14,6 +16,8 @@ from jaxabc.core.checks import check_count
 from jaxabc.core.keys import is_typed
 from jaxabc.core.machine import cpu_cores
 from jaxabc.core.pytrees import float_dtype, take
+from jaxabc.core.settings import usual_settings
+from jaxabc.core.status import GUIDE, ModelError
 from jaxabc.engine.programs import Use, program, threads
 
 Task = Callable[[Any, Any], Any]
@@ -39,8 +43,25 @@ def resolve_devices(devices: Any) -> tuple[Any, ...]:
     return listed
 
 
+@contextlib.contextmanager
+def guarded() -> Iterator[None]:
+    """For work on programs: JAX's usual settings, and the remedy for a solver that gives up."""
+    try:
+        with usual_settings():
+            yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        found = re.search(r"EquinoxRuntimeError: (.*)", str(error))
+        if found is None:
+            raise
+        raise ModelError(
+            f"One simulation raised an error, which ends the whole run: {found[1]}\nFor a diffrax "
+            "or optimistix solver, pass throw=False and return NaN unless solution.result == "
+            f"RESULTS.successful. That draw is then rejected, and counted. See {GUIDE}."
+        ) from None
+
+
 class Workers:
-    """Runs one task on several parts at once.
+    """Runs one task on several parts at once; a CPU takes them one by one if they are `in_order`.
 
     Attributes:
         count: How many parts run at once.
@@ -49,7 +70,7 @@ class Workers:
         rehearsing: While set, work gives zeros, and its programs compile in the background.
     """
 
-    def __init__(self, devices: Any, *, traced: bool) -> None:
+    def __init__(self, devices: Any, *, traced: bool, in_order: bool = False) -> None:
         chosen = resolve_devices(devices)
         local = [device for device in chosen if device.process_index == jax.process_index()]
         if not local:
@@ -59,17 +80,19 @@ class Workers:
         spread = len(chosen) > 1 and not (traced and devices is None)
         self.mesh = Mesh(np.array(chosen), ("workers",)) if spread else None
         self.threaded = self.device.platform == "cpu" and not (traced or spread)
-        self.count = len(chosen) if spread else cpu_cores() if self.threaded else 1
+        self.count = len(chosen) if spread else cpu_cores() if self.threaded and not in_order else 1
         self.compile_seconds, self.rehearsing = 0.0, False
         self._is_alone = jax.default_backend() == "cpu" and jax.device_count() == 1
         self._sharding = _on_one_device(self.device)
 
+    @guarded()
     def call(self, function: Callable[..., Any], *args: Any, use: Use = Use.BOOKKEEPING) -> Any:
         """`function(*args)`, on one device."""
         if self.traced:
             return function(*jax.tree.map(jnp.asarray, args))
         return self._ready(function, args, self._sharding, use)(*self._here(args))
 
+    @guarded()
     def spread(self, task: Task, shared: Any, parts: Any) -> Any:
         """`task(shared, part)` for each row of `parts`, stacked. Threads take any number of rows;
         other workers take exactly `count`."""

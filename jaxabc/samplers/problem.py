@@ -19,10 +19,12 @@ from jaxabc.core.model import Model, check_model
 from jaxabc.core.observations import follow_distance, resolve_observed
 from jaxabc.core.priors import Params
 from jaxabc.core.pytrees import Struct, float_dtype, fold, static
+from jaxabc.core.settings import usual_settings
 from jaxabc.engine.packing import Packing
+from jaxabc.engine.recognition import nudged
 from jaxabc.engine.resources import check_memory
 from jaxabc.engine.runner import Engine
-from jaxabc.engine.simulation import probe, simulate_one
+from jaxabc.engine.simulation import Rows, Simulations, probe, simulate_one
 
 UNLIMITED = 2**55
 
@@ -120,7 +122,8 @@ def make_problem(
     the summaries that are left out."""
     check_key(key)
     check_choice("kernel", kernel, KERNELS)
-    names = check_model(model, key).summary_names
+    model = check_model(model, key)
+    names = model.summary_names
     model, observed = resolve_observed(model, observed, missing)
     distance = follow_distance(distance, names, model.summary_names)
     distance = resolve_distance(distance, observed, model.summary_names, has_epsilon=has_epsilon)
@@ -153,6 +156,7 @@ class RunOptions:
     checkpoint: Any = None
     progress: bool = True
 
+    @usual_settings()
     def engine(
         self,
         label: str,
@@ -169,7 +173,9 @@ class RunOptions:
             label=label,
             model=problem.model,
             working_bytes=_distance_bytes(problem.distance.function, problem.observed.shape),
+            size=(rows, counts.to_number(problem.budget)),
             identity=lambda: {**_identity(problem), **settings},
+            nudged=lambda: _nudged_identities(problem),
             **vars(self),
         )
         copies = 4 + 4 * engine.workers.count
@@ -180,19 +186,29 @@ class RunOptions:
 
 def _identity(problem: Problem) -> dict[str, Any]:
     model, distance = problem.model, problem.distance
-    rows = probe(model, problem.key)
-    named = {
+    return {
         "key": problem.key,
         "observation": problem.observed,
         "kernel": problem.kernel,
         "distance": [distance.name, distance.learns],
         "distance's scale": distance.scale,
         "model's names": [*model.parameter_names, *model.record_names],
-        "model": rows,
+        **_simulated(problem, probe(model, problem.key)),
     }
-    if distance.function is not None:
-        named["model or distance"] = jax.vmap(distance, (0, None))(rows.summaries, problem.observed)
-    return named
+
+
+def _simulated(problem: Problem, rows: Rows) -> dict[str, Any]:
+    if problem.distance.function is None:
+        return {"model": rows}
+    distances = jax.vmap(problem.distance, (0, None))(rows.summaries, problem.observed)
+    return {"model": rows, "model or distance": distances}
+
+
+def _nudged_identities(problem: Problem) -> list[dict[str, Any]]:
+    source = Simulations(problem.key, problem.model, devices=jax.local_devices()[0])
+    rows = probe(problem.model, problem.key)
+    count = len(rows.summaries)
+    return [_simulated(problem, source.rows(0, count, params)) for params in nudged(rows.params)]
 
 
 @functools.lru_cache(maxsize=64)

@@ -15,6 +15,7 @@ from jaxabc.engine import programs
 from jaxabc.engine.interpreter import UnsuitableError, interpret
 from jaxabc.engine.rewriting import rewrite
 from jaxabc.engine.runner import Engine
+from tests.engine.random_programs import random_program
 from tests.samplers.known import NORMAL, SAMPLERS
 
 EDGES = [0.0, 1.0, -2.5, 0.5, 3e9, -3e9, 1e30, np.inf, -np.inf, np.nan]
@@ -81,6 +82,74 @@ def test_numpy_gives_what_xla_gives_at_the_edges_too(function, seed):
         assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype), number
         rounding = 1e-5 * (ours.dtype.kind == "f")
         np.testing.assert_allclose(ours, theirs, rounding, rounding, err_msg=f"result {number}")
+
+
+@pytest.mark.parametrize(
+    "seeds", [range(6), pytest.param(range(6, 300), marks=pytest.mark.slow)], ids=["few", "many"]
+)
+def test_numpy_gives_what_xla_gives_for_random_programs(seeds):
+    for seed in seeds:
+        function, steps, args = random_program(seed, 12)
+        traced = jax.jit(function).trace(*args)
+        ours = interpret(rewrite(traced.lojax.jaxpr, vectorise=False))(*args)
+        theirs = programs._compile(traced.lower(), dict(programs._QUICK_OPTIONS), False)(*args)
+        if not all(map(is_close, ours, theirs)):
+            with jax.disable_jit():  # Fused, XLA can write a scatter over its own updates.
+                theirs = function(*map(jnp.asarray, args))
+        for number, (step, *pair) in enumerate(zip(steps, ours, theirs, strict=True)):
+            assert is_close(*pair), f"seed {seed}, step {number}: {step}"
+
+
+def is_close(ours, theirs):
+    same_form = (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype)
+    return same_form and np.allclose(ours, theirs, 1e-6 * (ours.dtype.kind == "f"), 0, True)
+
+
+def test_each_curve_is_xlas_at_its_poles_and_ends():
+    names = "asinh atan atanh cos digamma erf erf_inv erfc exp exp2 expm1 lgamma log log1p logistic"
+    names = [*names.split(), "rsqrt", "sin", "sqrt", "tan", "tanh"]
+
+    def curves(x):
+        pairs = [getattr(lax, name)(x[:, None], x[None]) for name in ("atan2", "pow", "div")]
+        return [getattr(lax, name)(x) for name in names] + pairs
+
+    x = np.array([*EDGES, -0.0, -1, -2, 2, 100, -100], np.float32)
+    results = zip(interpret(jax.make_jaxpr(curves)(x))(x), jax.jit(curves)(x), strict=True)
+    for name, pair in zip([*names, "atan2", "pow", "div"], results, strict=True):
+        np.testing.assert_allclose(*pair, 1e-4, 1e-6, err_msg=name)
+
+
+@pytest.mark.parametrize(
+    ("function", "x", "expected"),
+    [
+        (
+            lambda x: lax.broadcast_in_dim(x, (1, 2, 2), (2, 1)),
+            [[1, -2], [2, 3]],
+            [[[1, 2], [-2, 3]]],
+        ),
+        (lambda x: x.mean(0), np.full((10**6, 2), 1000.1), [1000.1, 1000.1]),
+        (lambda x: x.at[()].add(2), 1, 3),
+    ],
+    ids=["transposing broadcast", "long mean", "scatter into a number"],
+)
+def test_the_interpreter_itself_is_right_on(function, x, expected):
+    x = np.asarray(x, np.float32)
+    np.testing.assert_allclose(interpret(jax.make_jaxpr(function)(x))(x)[0], expected, 1e-6)
+
+
+def test_one_switch_leaves_every_program_to_jax(monkeypatch, quick_compiler):
+    def fit():
+        options = {"epsilon": 0.3, "num_samples": 50, "progress": False}
+        return SAMPLERS["rejection"](jax.random.key(0), NORMAL, [1.5], **options)
+
+    usual = fit()
+    monkeypatch.setenv("JAXABC_PLAIN_JAX", "1")
+    for name in ("interpret", "rewrite", "for_cpu"):
+        monkeypatch.setattr(programs, name, None)
+    compiled = mock.Mock(wraps=programs._compile)
+    monkeypatch.setattr(programs, "_compile", compiled)
+    np.testing.assert_allclose(fit().samples["mu"], usual.samples["mu"], atol=1e-5)
+    assert [call.args[1] for call in compiled.call_args_list] == [{}] * 3
 
 
 def unknown(n):

@@ -105,12 +105,11 @@ def test_the_batch_shrinks_for_a_heavy_simulator_even_if_more_is_asked_for():
         assert 1 <= size <= memory_bytes(device) / (4 * 10**8)
 
 
-def test_progress_shows_on_standard_error_only_once_a_run_is_long(capsys, monkeypatch):
+def test_progress_in_a_file_is_a_plain_line_and_only_once_a_run_is_long(capsys, monkeypatch):
     bar = Progress("smc", True)
     bar.show(lambda: (0.1, "early"))
-    monkeypatch.setattr("time.monotonic", lambda: 1e12)
+    monkeypatch.setattr("time.monotonic", lambda: bar._started + 3725)
     bar.show(lambda: (0.5, "later"))
     bar.close()
     out, err = capsys.readouterr()
-    assert not out and "early" not in err
-    assert "50%" in err and "later" in err
+    assert (out, err) == ("", "smc 50% after 1:02:05, later\n")

@@ -35,11 +35,7 @@ class Alignment(Struct):
         bases = _check_bases(bases)
         counts = (bases[:, :, None] == jnp.arange(4)).sum(0, dtype=jnp.int32)
         variable = (counts.max(-1) < len(bases)).sum()
-        numbers = jnp.arange(len(bases))
-        repeats = jax.lax.map(
-            lambda number: ((bases == bases[number]).all(1) & (numbers < number)).any(), numbers
-        )
-        return cls(bases, counts, variable.astype(float), (~repeats).sum().astype(float))
+        return cls(bases, counts, variable.astype(float), _count_distinct(bases).astype(float))
 
     @property
     def num_sequences(self) -> int:
@@ -90,6 +86,16 @@ class Sample(Struct):
 
 
 SUMMARIES = ("variable_sites", "haplotypes", "diversity", "tajimas_d", "folded_spectrum")
+
+
+def _count_distinct(bases: Array) -> Array:
+    if not is_traced(bases):  # Comparing every pair would take minutes for thousands of genomes.
+        return jnp.asarray(len({row.tobytes() for row in np.asarray(bases)}))
+    numbers = jnp.arange(len(bases))
+    repeats = jax.lax.map(
+        lambda number: ((bases == bases[number]).all(1) & (numbers < number)).any(), numbers
+    )
+    return (~repeats).sum()
 
 
 def _check_bases(bases: Any) -> Array:
