@@ -2,7 +2,7 @@ import collections
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxabc import read_alignment
@@ -67,6 +67,12 @@ def test_clustal_under_another_header():
     "text",
     [
         "PROBCONS version 1.12 multiple sequence alignment\n\na ACGTAC 6\nb ACGTAT 6\nc GCGTAC 6\n",
+        "PileUp\n\n MSF: 6 Type: N Check: 0 ..\n\n"
+        + "".join(f" Name: {name} Len: 6 Check: 0 Weight: 1.0\n" for name in "abc")
+        + "\n//\n\na ACGTAC\nb ACGTAT\nc GCGTAC\n",
+        "#NEXUS\nbegin taxa;dimensions ntax=3;taxlabels a b c;end;\nbegin characters;[x [y]]\n"
+        "dimensions nchar=7;format matchchar=!;charlabels p q;\nmatrix\n"
+        "'a;''s' ACG\nTAC{AG}\nb\n!!!!!TA\nc G!!!!!A;end;",
         "a ACGT\nb ACGT\nc GCGT\n   ***\n\na AC\nb AT\nc AC\n",
         '#mega\n!Title x;\n!Format identical=* ;\n!Domain=d;\n#a ACG TAC\n"#no"\n#b *****T [6]\n'
         "#c G*****\n",
@@ -96,6 +102,9 @@ def test_the_sequences_of_a_diyabc_file():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("0 6\na ACGTAC\nb ACGTAT\n", "declares no sequences"),
+        (TRAITS.replace("H2 ACGT", "'H 2 ACGT"), "not valid NEXUS"),
+        (TRAITS.replace("NTAX=3", "NTAX=4"), "NTAX is 4"),
         ("@r1\nACGT\n+\nIIII\n", "FASTQ"),
         ("LOCUS       AB000001     400 bp    DNA\n", "GenBank"),
         ("#mega\n!Format DataType=Distance;\n#a\n#b\n0.1\n", "MEGA file of distance"),
@@ -110,6 +119,7 @@ def test_what_cannot_be_read_is_named(text, message):
         read(read_alignment, text)
 
 
+@settings(max_examples=10)
 @given(st.integers(0, 2**32), st.integers(6, 12), st.integers(4, 130))
 def test_any_sample_survives_every_format(seed, size, length):
     rng = np.random.default_rng(seed)

@@ -1,4 +1,3 @@
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxabc import read_genepop, read_haplotypes, read_microsatellites
-from tests.io.test_readers import SAVED, notes, read
+from tests.io.test_readers import SAVED, assert_read_or_refused, notes, read
 from tests.io.writers import GENOTYPES, joined, random_genotypes, workbook
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxabc.core.status.JaxabcWarning")
@@ -263,15 +262,4 @@ def test_what_cannot_be_read_is_named(text, message):
     st.lists(st.tuples(st.floats(0, 1), st.integers(0, 30), st.text('01,/ \n"a', max_size=3))),
 )
 def test_mangled_genotypes_are_read_or_refused_but_never_crash(kind, edits):
-    text = GENOTYPES[kind](TOADS)
-    for where, length, inserted in edits:
-        start = int(where * len(text))
-        text = text[:start] + inserted + text[start + length :]
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", RuntimeWarning)
-        try:
-            found = read(read_microsatellites, text)
-        except ValueError as error:
-            assert "data.txt" in str(error)
-        else:
-            assert found.values.shape == (len(found.rows), len(found.columns))
+    assert_read_or_refused(read_microsatellites, GENOTYPES[kind](TOADS), edits)

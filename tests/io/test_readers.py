@@ -250,7 +250,10 @@ def test_any_composition_survives_every_dialect(amounts, whole, marks):
     )
 )
 def test_a_mangled_file_is_read_or_refused_but_never_crashes(kind, edits):
-    reader, text, _ = CLEAN[kind]
+    assert_read_or_refused(*CLEAN[kind][:2], edits)
+
+
+def assert_read_or_refused(reader, text, edits):
     for where, length, inserted in edits:
         start = int(where * len(text))
         text = text[:start] + inserted + text[start + length :]

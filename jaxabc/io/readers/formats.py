@@ -24,7 +24,7 @@ _STARTS = {
     "DIYABC SNP": r"ind\s+sex\s+pop(\s+[ahxym])+\s*$|pool\s+pop_name",
     "BayeScan": r"\[loci\] *= *\d",
     "ms": r"segsites: *\d",
-    "dadi spectrum": r"(\d+ )+(un)?folded\b",
+    "dadi spectrum": r"(\d+ )+(un)?folded\b|\d+( \d+)* *\nnan( \d+\.\d+){5}",
     "fastsimcoal spectrum": r"\d+ observations?\b.*\n\s*d\d+_0\s",
     "PLINK ped": r"(\S+[ \t]+){4}[012][ \t]+(-9|[012])([ \t]+[acgt]){4,}\b",
     "Newick": r"\(\(*[^\s(),]+:[\d.e-]+,.*;\s*$",
@@ -81,7 +81,7 @@ def _has_bases(text: str) -> bool:
     """Whether the first lines end in letters, as a table of two columns does not."""
     lines = text.split("\n", 8)[:8]
     return any(re.search(r"[A-Za-z?.-]\s*$", line) for line in lines) and not any(
-        re.fullmatch(r"\s*[\d.]+\s+[\d.]+\s*", line) for line in lines
+        re.fullmatch(r"\s*(([\d.e+-]*\d|nan)\s+)+([\d.e+-]*\d|nan)\s*", line) for line in lines
     )
 
 

@@ -104,6 +104,8 @@ def _parse(text: str, path: PathLike, notes: list[str], *, chosen: bool) -> Alig
 def _parse_gapped(text: str, dialect: str, path: PathLike) -> Alignment:
     """The formats in which a dot is a gap."""
     text = re.sub(r"(?i)\A# stockholm.*", "# STOCKHOLM 1.0", text)
+    if dialect == "msf" and not text.startswith("!!"):  # The line above the counts is a title.
+        text = f"!!NA_MULTIPLE_ALIGNMENT\n\nfile {text}"
     records = parse_with_biopython(text, dialect, path)
     return Alignment([(name, letters.replace(".", "-")) for name, letters in records])
 

@@ -1,12 +1,11 @@
 """NEXUS, with the counts of haplotypes that PopART and DnaSP add to it."""
 
-import io
 import re
 
 from jaxabc.core.words import counted, listing, printable
 from jaxabc.io.atomic import PathLike
-from jaxabc.io.extras import require
-from jaxabc.io.readers.alignments.records import Alignment, Records, malformed
+from jaxabc.io.readers.alignments.nexus_matrix import read_matrix
+from jaxabc.io.readers.alignments.records import Alignment
 from jaxabc.io.readers.dataset import UNKNOWN_POPULATION, ambiguous
 
 MAX_BYTES = 16 * 2**20
@@ -23,10 +22,10 @@ def parse(text: str, path: PathLike, notes: list[str], *, chosen: bool) -> Align
         raise ValueError(
             f"{path} is larger than {MAX_BYTES // 2**20} MB, the limit for NEXUS. Save it as FASTA."
         )
-    bare = re.sub(r"\[[^][]*\]", "", text)
-    records = _read_matrix(
-        re.sub(_BLOCK.format("traits|geotags"), "", bare, flags=re.I | re.S), path
-    )
+    bare = text
+    for _ in range(3):  # Comments may be nested.
+        bare = re.sub(r"\[[^][]*\]", "", bare)
+    records = read_matrix(bare, path)
     names = [name for name, _ in records]
     listed = dict(_FREQUENCY.findall(text)) if re.search(r"\[Hap#\s+Freq", text, re.I) else {}
     if block := re.search(_BLOCK.format("traits"), bare, re.I | re.S):
@@ -60,24 +59,6 @@ def _key(name: str) -> str:
 
 def _words(text: str) -> list[str]:
     return [word.strip("'\"") for word in re.findall(_WORD, text)]
-
-
-def _read_matrix(text: str, path: PathLike) -> Records:
-    text = re.sub(r"\bchar(state)?labels\b[^;]*;", "", text, flags=re.IGNORECASE)
-    nexus = require("Bio.Nexus.Nexus", "bio").Nexus()
-    # Blocks for other programs, such as trees, are of no use here and often fail to parse.
-    if first := re.search(r"^[ \t]*begin\s+(data|taxa|characters)\s*;", text, re.I | re.M):
-        text = "#NEXUS\n" + text[first.start() :]
-    last = re.search(r"\bmatrix\s", text, re.IGNORECASE)
-    end = re.compile(r";\s*end(block)?\s*;", re.IGNORECASE).search(text, last.end() if last else 0)
-    try:
-        nexus.read(io.StringIO(text[: end.start()] + ";\nend;\n" if end else text))
-    except Exception as error:  # Biopython raises many kinds on malformed text.
-        raise malformed(path, "NEXUS", error) from None
-    if not nexus.matrix:
-        raise ValueError(f"{path} has no complete NEXUS matrix: is it truncated?")
-    unknown = str.maketrans(dict.fromkeys({nexus.gap or "-", nexus.missing or "?"}, "?"))
-    return [(name, str(nexus.matrix[name]).translate(unknown)) for name in nexus.taxlabels]
 
 
 def _rows(block: str, names: list[str], path: PathLike) -> list[list[str]]:

@@ -18,6 +18,8 @@ def parse(text: str, path: PathLike) -> Alignment:
     header, _, body = text.partition("\n")
     count, length = map(int, re.findall(r"\d+", header))
     check_count(count, path)
+    if count == 0:  # Biopython would look for them for ever.
+        raise ValueError(f"{path} declares no sequences in its first line.")
     lines = [line.rstrip().replace("\t", " ") for line in body.split("\n") if line.strip()]
     attempts: list[Records] = []
     for dialect, content in (

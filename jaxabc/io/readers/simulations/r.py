@@ -14,7 +14,7 @@ from jaxabc.io.extras import require
 from jaxabc.io.readers.simulations.delimited import Found
 from jaxabc.io.readers.text import read_bytes
 
-_WORKSPACE, _OBJECT = (b"RDX2\n", b"RDX3\n"), (b"X\n\x00\x00",)
+_WORKSPACE, _OBJECT = (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n"), (b"X\n\x00\x00",)
 
 
 def _start(path: PathLike) -> bytes:
@@ -63,9 +63,8 @@ def _columns(owner: str, content: object) -> Iterator[tuple[str, str, np.ndarray
             numeric = column.dtype.kind in "iufb"
             values = column.to_numpy(float, na_value=np.nan) if numeric else column.to_numpy(str)
             yield owner, str(name), values
-    elif np.ndim(np.asarray(content, object) if isinstance(content, list) else content) in (1, 2):  # type: ignore[arg-type]
-        array = content if np.ma.isMaskedArray(content) else np.asarray(content)
-        assert isinstance(array, np.ndarray)
+    elif hasattr(content, "shape") and len(content.shape) in (1, 2):
+        array = content if isinstance(content, np.ma.MaskedArray) else np.asarray(content)
         if array.dtype.kind in "iufb":
             array = np.ma.filled(array.astype(float), np.nan)
         if array.ndim == 1:
