@@ -258,6 +258,7 @@ def test_a_distance_follows_the_summaries_that_are_kept():
         between(distances.energy(dimension=2), "abcd", "ac")
 
 
+@pytest.mark.slow
 def test_tables_and_checks_take_labels_and_gaps():
     mu = np.random.default_rng(1).normal(size=(4000, 1))
     summaries = mu + np.random.default_rng(2).normal(size=(4000, 3))

@@ -137,6 +137,7 @@ def test_the_interpreter_itself_is_right_on(function, x, expected):
     np.testing.assert_allclose(interpret(jax.make_jaxpr(function)(x))(x)[0], expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_one_switch_leaves_every_program_to_jax(monkeypatch, quick_compiler):
     def fit():
         options = {"epsilon": 0.3, "num_samples": 50, "progress": False}

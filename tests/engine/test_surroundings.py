@@ -107,9 +107,8 @@ def shifted(key, params):
     return jax.lax.scan(shift, plain(key, params), length=1)[0]
 
 
-@pytest.mark.parametrize(
-    "sampler", [pytest.param(s, marks=[pytest.mark.slow] * (s != "rejection")) for s in SAMPLERS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", SAMPLERS)
 def test_every_sampler_sees_a_global_that_changed_between_runs(sampler, monkeypatch):
     def excess(sampler):
         posterior = run(sampler, 0, model, [0, 0], epsilon=np.inf, num_samples=1000)
@@ -164,6 +163,7 @@ def test_a_solver_that_gives_up_names_the_remedy_and_the_remedy_works():
     assert posterior.num_invalid / 2000 == pytest.approx(0.159, abs=0.04)
 
 
+@pytest.mark.slow
 def test_keys_are_wrapped_in_the_way_that_jax_0_10_0_has(monkeypatch):
     wrap = jax.random.wrap_key_data
     monkeypatch.setattr(

@@ -74,7 +74,7 @@ def run(name, checkpoint=None):
     return result.status, dict(result.samples) | more
 
 
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("name", slow_but(RUNS, ["population", "moves", "mcmc"]))
 @pytest.mark.usefixtures("quick_compiler")
 def test_a_checkpoint_from_the_middle_of_a_run_resumes(name, tmp_path, monkeypatch):
     restore, restored = Checkpoint.restore, []
@@ -92,7 +92,8 @@ def test_a_checkpoint_from_the_middle_of_a_run_resumes(name, tmp_path, monkeypat
             np.testing.assert_allclose(value, stored[f"{name}.{part}"], 1e-3, err_msg=part)
 
 
-@pytest.mark.parametrize("name", slow_but(BUILT_IN, ["poisson_counts"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", BUILT_IN)
 def test_a_sweep_of_a_built_in_model_that_lacks_its_last_rows_resumes(name, tmp_path):
     folder = shutil.copytree(STORED / name, tmp_path / name)
     max(folder.glob("part-*")).unlink()
