@@ -11,9 +11,9 @@ from jaxabc.analysis.model_choice import choose_model
 from jaxabc.analysis.table_comparison import compare_tables
 from jaxabc.analysis.volumes import log_kernel_volume
 from jaxabc.core import distances, random
+from jaxabc.core.families import PointMassMixture
 from jaxabc.core.model import Augmentation, Model
 from jaxabc.core.posterior import Posterior
-from jaxabc.core.priors import PointMassMixture
 from jaxabc.core.process import Process
 from jaxabc.core.status import JaxabcWarning, ModelError, SamplingError, Status
 from jaxabc.core.summaries import join_summaries

@@ -40,3 +40,12 @@ def quick_compiler(monkeypatch):
     """For tests of tiny simulators, which take far longer to compile than to run."""
     if "xla_cpu_use_fusion_emitters" in programs._QUICK_OPTIONS:
         monkeypatch.setitem(programs._CPU_OPTIONS, "xla_cpu_use_fusion_emitters", False)
+
+
+@pytest.fixture
+def unoptimised(quick_compiler):
+    """For tests that compile many programs, and run each only briefly."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxabc.analysis.conditional import Conditional, Family
 from jaxabc.analysis.coordinates import Coordinates
 from jaxabc.analysis.networks import generator, num_held_out
-from jaxabc.analysis.regression import Design, outside_range, warn_outside
+from jaxabc.analysis.regression import Design, outside_range
 from jaxabc.analysis.transport import Transport
 from jaxabc.core.checks import check_choice, suggest
 from jaxabc.core.kernels import KERNELS, log_kernel
@@ -19,8 +19,10 @@ from jaxabc.core.keys import check_key
 from jaxabc.core.model import Model
 from jaxabc.core.posterior import Posterior
 from jaxabc.core.pytrees import float_dtype, is_traced, select
+from jaxabc.core.space.warps import Squash
 from jaxabc.core.status import warn
 from jaxabc.core.supports import Support
+from jaxabc.core.verdict import warn_of
 from jaxabc.core.weights import effective_sample_size, normalize
 
 METHODS = ("linear", "ridge", "neural")
@@ -42,7 +44,8 @@ def adjust(
 
     With the conditional mean m and sd σ fitted to the weighted draws, a draw θ with summaries s
     becomes m(observed) + (θ − m(s)) σ(observed) / σ(s) (Beaumont et al. 2002; Blum and François
-    2010). This is done on the unconstrained scale of each support, so no draw leaves it.
+    2010). This is done on the unconstrained scale of each support, so no draw leaves it,
+    and heavy tails are drawn in first.
     Continuous records are adjusted too; discrete quantities are only reweighted.
 
     Args:
@@ -71,20 +74,20 @@ def adjust(
         options = (coordinates, method == "ridge", bool(heteroscedastic))
         moved, flags = _by_regression(*options, samples, summaries, observed, log_weights)
     samples, log_weights, lost = _keep_in_support(posterior.model, samples, moved, log_weights)
-    if not is_traced((flags, lost)):
-        outside, remote, crowded = flags
-        _warn_of(posterior.info.summary_names, outside, remote, crowded, lost)
     kept = [name for name in samples if name not in coordinates.names]
     note = f"adjusted by {'heteroscedastic ' if heteroscedastic else ''}{method} regression"
     note += f"; left as drawn: {', '.join(kept)}" if kept else ""
     share = effective_sample_size(log_weights) / effective_sample_size(posterior.log_weights)
-    return posterior.replace(
+    adjusted = posterior.replace(
         samples=samples,
         log_weights=log_weights,
         ess=posterior.ess * jnp.minimum(share, 1),
         diagnostics={**posterior.diagnostics, "extrapolated": flags[0].any() | flags[1]},
         info=posterior.info.replace(notes=(*posterior.info.notes, note)),
     )
+    if not is_traced(adjusted):
+        _warn_of(adjusted, flags[2], lost)
+    return adjusted
 
 
 def _check_posterior(posterior: Any, method: str) -> None:
@@ -153,13 +156,15 @@ def _by_regression(
     weights = normalize(log_weights)
     design = Design.of(summaries, observed, weights)
     crowded = 2 * design.rank > effective_sample_size(log_weights)
-    fitted, residuals = design.fit(coordinates.flatten(samples), ridge | crowded)
+    points = coordinates.flatten(samples, weights)
+    squash = Squash.fit(jnp.where(weights[:, None] > 0, points, jnp.nan))
+    fitted, residuals = design.fit(squash.forward(points), ridge | crowded)
     if heteroscedastic:
         residuals *= design.spread_ratio(residuals)
     reach = jnp.sum(design.scores**2, axis=1)
     remote = (reach[-1] > 1.5 * reach[:-1].max()) & ~crowded
     flags = outside_range(summaries, observed, weights > 0), remote, crowded & (not ridge)
-    return coordinates.restore(fitted[-1] + residuals), flags
+    return coordinates.restore(squash.back(fitted[-1] + residuals)[0]), flags
 
 
 def _by_network(
@@ -172,8 +177,10 @@ def _by_network(
     summaries, observed, weights = jax.device_get(
         (posterior.summaries, posterior.observed, normalize(log_weights))
     )
-    points = np.array(coordinates.flatten(posterior.samples))
+    points = np.array(coordinates.flatten(posterior.samples, weights))
     live = np.flatnonzero(weights > 0)
+    squash = Squash.fit(points[live])
+    points = squash.forward(points)
     # Copies of a draw are merged, or they would be on both sides of the held-out split.
     _, first, group = np.unique(points[live], axis=0, return_index=True, return_inverse=True)
     masses = np.bincount(group.ravel(), weights[live])
@@ -192,7 +199,7 @@ def _by_network(
 
     points = np.mean([move() for _ in range(count)], axis=0)
     flags = outside_range(summaries, observed, weights > 0), np.False_, np.False_
-    return coordinates.restore(jnp.asarray(points, float_dtype())), flags
+    return coordinates.restore(squash.back(jnp.asarray(points, float_dtype()))[0]), flags
 
 
 def _undo_overfitting(points: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -213,16 +220,18 @@ def _keep_in_support(
     moved = {name: moved.get(name, draws).astype(draws.dtype) for name, draws in samples.items()}
     live = inside = jnp.isfinite(log_weights)
     if model is not None:
-        params = {name: moved[name] for name in model.parameter_names}
-        inside &= jax.vmap(model.prior.log_prob)(params) > -jnp.inf
+        before, after = (
+            jax.vmap(model.prior.log_prob)({name: rows[name] for name in model.parameter_names})
+            for rows in (samples, moved)
+        )
+        inside &= (after > -jnp.inf) | ~(before > -jnp.inf)  # It may have overflowed already.
     lost = jnp.sum(jnp.where(live & ~inside, normalize(log_weights), 0))
     log_weights = jnp.where(inside | ~inside.any(), log_weights, -jnp.inf)
     return select(inside, moved, samples), log_weights, lost
 
 
-def _warn_of(names: Any, outside: Any, remote: Any, crowded: Any, lost: Any) -> None:
-    if outside.any() or remote:
-        warn_outside(names, outside, "accepted")
+def _warn_of(adjusted: Posterior, crowded: Any, lost: Any) -> None:
+    warn_of(adjusted)
     if crowded:
         warn("There are too few draws for so many summaries, so a ridge penalty was added.")
     if lost > 0.05:

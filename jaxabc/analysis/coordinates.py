@@ -19,6 +19,7 @@ from numpyro.distributions.transforms import (
 from jaxabc.core.pytrees import is_traced
 from jaxabc.core.smoothing import unconstrain
 from jaxabc.core.supports import Support
+from jaxabc.core.weights import unwound, wrapped
 
 # exp of this is finite in float32, and exp of its negative is above zero.
 _LARGEST_EXPONENT = 85.0
@@ -60,9 +61,15 @@ class Coordinates:
         """The number of columns."""
         return sum(math.prod(s.transform().inverse_shape(shape)) for _, s, shape in self.parts)
 
-    def flatten(self, samples: Mapping[str, Any]) -> jax.Array:
-        """A row of unconstrained numbers for each draw."""
-        free = [unconstrain(support.transform(), samples[name]) for name, support, _ in self.parts]
+    def flatten(self, samples: Mapping[str, Any], weights: Any = None) -> jax.Array:
+        """A row of unconstrained numbers for each draw. An angle needs the draws' `weights`: its
+        circle is cut opposite their mean."""
+        free = [
+            unwound(samples[name], weights)
+            if support.kind == "circular"
+            else unconstrain(support.transform(), samples[name])
+            for name, support, _ in self.parts
+        ]
         return jnp.concatenate([x.reshape(len(x), -1) for x in free], axis=1)
 
     def restore(self, points: Any) -> dict[str, jax.Array]:
@@ -72,11 +79,13 @@ class Coordinates:
     def _split(self, points: Any) -> Iterator[tuple[str, Any, jax.Array]]:
         start = 0
         for name, support, shape in self.parts:
-            transform = support.transform()
+            transform: Any = support.transform()
             free_shape = transform.inverse_shape(shape)
             stop = start + math.prod(free_shape)
             free = points[:, start:stop].reshape(-1, *free_shape)
-            if isinstance(support, _FarFromZero):
+            if support.kind == "circular":
+                transform = wrapped
+            elif isinstance(support, _FarFromZero):
                 free = jnp.maximum(free, -_LARGEST_EXPONENT / 4)
             elif support.kind not in ("real", "ordered_vector"):
                 free = jnp.clip(free, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)

@@ -11,11 +11,14 @@ from jaxabc.analysis.networks import generator, in_chunks
 from jaxabc.analysis.proposals import Proposal
 from jaxabc.core.keys import stage_key
 from jaxabc.core.model import Model
+from jaxabc.core.priors import Params
 from jaxabc.core.pytrees import float_dtype, take
 from jaxabc.core.space import Space
 from jaxabc.core.status import GUIDE, SamplingError
 from jaxabc.core.threefry import as_key
 from jaxabc.engine.simulation import Rows, Simulations, sample_prior
+
+_MOST_DRAWS = 200  # For each simulation, from a proposal that mostly misses the prior's support.
 
 
 class Source:
@@ -35,33 +38,53 @@ class Source:
         self.space, self.rng = Space(model), generator(stage_key(key, 0))
         self.made = self.invalid = 0
         self._first_invalid: Any = None
+        self._prior_points: np.ndarray | None = None
 
     def draw(
         self, count: int, proposal: Proposal | None = None, *, keep_data: bool = False
-    ) -> tuple[np.ndarray, Rows]:
-        """Of `count` points, those that the prior allows and that simulate to finite summaries."""
-        if proposal is None:
-            points = self._from_prior(count)
-        else:
-            points = proposal.sample(self.rng, count, float_dtype())
-        params, log_prior = self.decode(points)
-        allowed = np.flatnonzero(log_prior > -np.inf)
-        if not len(allowed):
-            return points[:0], self._no_rows(params)
-        if len(allowed) < count:
-            points, params = take((points, params), allowed)
-        rows = self.simulations.rows(self.made, len(points), params, keep_data)
+    ) -> tuple[np.ndarray, Rows, int]:
+        """Simulations at `count` points that the prior allows, less those that are invalid; and
+        how many points were drawn to get them."""
+        found, held, drawn = [], 0, 0
+        while held < count and drawn < _MOST_DRAWS * count:
+            size = int(min((count - held) * (drawn + 1) / (held + 1) * 1.05 + 8, 4 * count + 4096))
+            if proposal is None:
+                points = self._from_prior(size)
+            else:
+                points = self.rng.permutation(proposal.sample(self.rng, size, float_dtype()))
+            params, log_prior = self.decode(points)
+            allowed = np.flatnonzero(log_prior > -np.inf)[: count - held]
+            found.append(take((points, params), allowed))
+            held += len(allowed)
+            drawn += size if held < count else int(allowed[-1]) + 1
+        points, params = jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+        valid, rows = self.simulate(params, keep_data=keep_data)
+        return points[valid], rows, drawn
+
+    def simulate(self, params: Params, *, keep_data: bool = False) -> tuple[np.ndarray, Rows]:
+        """Which rows of `params` simulate to finite summaries, and those simulations."""
+        count = len(next(iter(params.values())))
+        if not count:
+            return np.zeros(0, bool), self._no_rows(params)
+        rows = self.simulations.rows(self.made, count, params, keep_data)
         valid = np.isfinite(rows.summaries).all(axis=1)
-        self.made, self.invalid = self.made + len(valid), self.invalid + int((~valid).sum())
+        self.made, self.invalid = self.made + count, self.invalid + int((~valid).sum())
         if valid.all():
-            return points, rows
+            return valid, rows
         example = take(params, int(np.argmin(valid)))
         self._first_invalid = self._first_invalid or {k: x.tolist() for k, x in example.items()}
-        return take((points, rows), valid)
+        return valid, take(rows, valid)
 
     def around(self, points: np.ndarray, weights: np.ndarray) -> Proposal:
         """A proposal that covers these weighted points broadly."""
-        return Proposal.around(self.rng, points, weights, self._from_prior(4096))
+        return Proposal.around(self.rng, points, weights, self.prior_points())
+
+    def prior_points(self) -> np.ndarray:
+        """Some draws of the prior, the same at each call."""
+        if self._prior_points is None:
+            points = self._from_prior(4096)
+            self._prior_points = points[np.isfinite(points).all(axis=1)]
+        return self._prior_points
 
     def decode(self, points: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The parameters at each point, and the prior's log density of the point."""

@@ -136,7 +136,7 @@ def _standardize(rows: Any) -> jax.Array:
 
 def _simulate(source: Source, reader: _Reader, count: int, pilot: Any) -> tuple[Any, Any, Any]:
     proposal = None if pilot is None else _region(source, pilot)
-    points, found = source.draw(count, proposal, keep_data=bool(reader.exchangeable))
+    points, found, _ = source.draw(count, proposal, keep_data=bool(reader.exchangeable))
     source.check_enough(len(points), _FEWEST_SIMULATIONS // 2)
     features, rows = found.summaries, None
     if reader.exchangeable:

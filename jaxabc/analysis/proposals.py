@@ -1,13 +1,14 @@
 """A broad Gaussian mixture around weighted draws: where to simulate next. NumPy, on the host."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
 
 _COMPONENTS = (1, 2, 4, 8)
 _EM_STEPS = 25
-_MOST_POINTS = 3000
+_MOST_POINTS, _BLOCK = 3000, 512
 _TRIMMED = 0.01
 _ALLOWED_COST = 2.0
 _POWER, _TAIL_POWER, _TAIL_SHARE = 1 / 3, 1 / 12, 0.1
@@ -90,15 +91,19 @@ class Proposal:
 
     def log_prob(self, points: np.ndarray) -> np.ndarray:
         """The log density at each row."""
-        return _log_sum(self._log_terms(points))
+        blocks = np.array_split(points, len(points) // _BLOCK + 1)
+        return np.concatenate([_log_sum(self._log_terms(block)) for block in blocks])
+
+    @functools.cached_property
+    def _inverses(self) -> np.ndarray:
+        return np.linalg.inv(self.factors)
 
     def _log_terms(self, points: np.ndarray) -> np.ndarray:
-        squares = [
-            np.sum((inverse @ (points - mean).T) ** 2, axis=0)
-            for mean, inverse in zip(self.means, np.linalg.inv(self.factors), strict=True)
-        ]
+        standard = self._inverses @ (points - self.means[0]).T
+        standard -= self._inverses @ (self.means - self.means[0])[..., None]
+        squares = np.einsum("kin,kin->kn", standard, standard)
         constant = points.shape[1] / 2 * math.log(2 * math.pi)
-        return (np.log(self.shares) - self.log_volumes - constant)[:, None] - np.stack(squares) / 2
+        return (np.log(self.shares) - self.log_volumes - constant)[:, None] - squares / 2
 
 
 def _log_sum(terms: np.ndarray) -> np.ndarray:

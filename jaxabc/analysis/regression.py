@@ -1,6 +1,5 @@
 """Weighted linear and ridge regression that constant, repeated and tiny columns cannot upset."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,7 +8,6 @@ import numpy as np
 
 from jaxabc.core.pytrees import Struct
 from jaxabc.core.scaling import rounding
-from jaxabc.core.status import warn
 from jaxabc.core.weights import weighted_mean, weighted_std
 
 # Ridge penalties to choose among, for columns of variance 1. The last leaves only the intercept.
@@ -108,12 +106,3 @@ def outside_range(summaries: Any, observed: Any, usable: Any) -> Any:
     high = xp.where(usable[:, None], summaries, -np.inf).max(axis=0)
     slack = rounding(observed) + 1e-4 * (high - low)
     return (observed < low - slack) | (observed > high + slack)
-
-
-def warn_outside(names: Sequence[str], outside: Any, kind: str) -> None:
-    """Warn that a result extrapolates, naming the summaries that `outside_range` marked."""
-    listed = ", ".join(repr(names[i]) for i in np.flatnonzero(outside)[:5])
-    warn(
-        f"The observation lies outside the {kind} summaries ({listed or 'taken together'}), so "
-        "the result is an extrapolation. The model may not fit: see jaxabc.checks.goodness_of_fit."
-    )

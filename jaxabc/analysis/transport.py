@@ -93,12 +93,22 @@ class Transport(Struct):
 _mixture = jax.jit(Conditional.mixture)
 
 
+def _mean(mixture: Components) -> jax.Array:
+    return jnp.sum(jnp.exp(mixture.log_weights) * mixture.means, axis=1).T
+
+
+_expected_residuals = jax.jit(lambda network, inputs: _mean(network.mixture(inputs)))
+
+
+def expected_targets(network: Conditional, summaries: np.ndarray) -> np.ndarray:
+    """The mean of the targets given each row of summaries."""
+    inputs = network.scaler(summaries)
+    return network.trend.targets(inputs, np.asarray(_expected_residuals(network, inputs)))
+
+
 @jax.jit
 def _match_means(transport: Transport, inputs: Any, residuals: Any) -> jax.Array:
-    def mean(mixture: Components) -> jax.Array:
-        return jnp.sum(jnp.exp(mixture.log_weights) * mixture.means, axis=1).T
-
-    return residuals - mean(transport.network.mixture(inputs)) + mean(transport.mixture)
+    return residuals - _mean(transport.network.mixture(inputs)) + _mean(transport.mixture)
 
 
 @jax.jit

@@ -2,6 +2,7 @@
 
 import inspect
 import time
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -43,17 +44,24 @@ def run(options: Namespace) -> int:
     _announce(study, model, observed, sampler, settings, options)
     if "distance" in settings:
         settings["distance"] = _distance(settings["distance"])
-    if options.table:
-        posterior = (
-            _load_table(options.table, model).reject(observed, **settings).replace(model=model)
-        )
-    else:
-        key = jax.random.key(options.seed)
-        posterior = getattr(jaxabc, sampler)(
-            key, model, observed, **settings, progress=not options.quiet
-        )
-    if options.adjust not in (None, "none"):
+    adjusts = options.adjust not in (None, "none")
+    with warnings.catch_warnings():
+        if adjusts:  # That is for the adjusted result's own verdict to say.
+            warnings.filterwarnings("ignore", "The posterior (was|is) still")
+        if options.table:
+            table = _load_table(options.table, model)
+            posterior = table.reject(observed, **settings).replace(model=model)
+        else:
+            posterior = study.sampler_named(sampler)(
+                jax.random.key(options.seed),
+                model,
+                observed,
+                **settings,
+                progress=not options.quiet,
+            )
+    if adjusts:
         posterior = jaxabc.adjust(posterior, options.adjust)
+    posterior = posterior.replace(info=posterior.info.replace(labels=tuple(study.labels.items())))
     more = {"model": options.model, "seed": options.seed, "seconds": time.monotonic() - started}
     output.deliver(posterior, options, more)
     return INTERRUPTED if posterior.status == Status.INTERRUPTED else 0
@@ -70,7 +78,7 @@ def _choose_sampler(study: Study, options: Namespace) -> tuple[str, dict[str, An
     if options.table and sampler != "rejection":
         raise ValueError("--table can only be used with the rejection sampler.")
     accepted = inspect.signature(
-        Table.reject if options.table else getattr(jaxabc, sampler)
+        Table.reject if options.table else study.sampler_named(sampler)
     ).parameters
     for name in given.keys() - accepted.keys():
         where = "--table" if options.table else sampler
@@ -149,6 +157,8 @@ def _announce(
     output.say("prior", output.describe_prior(model))
     chosen = (f"--{name.replace('_', '-')} {output.word(x)}" for name, x in settings.items())
     output.say("using", " ".join([f"--sampler {sampler}", *chosen]))
+    if study.make is jaxabc.models.simplex and study.data is not None and sampler != "gibbs":
+        output.say("note", "--sampler gibbs gives this model's exact posterior, from all the data.")
 
 
 def _load_table(path: str, model: Model) -> Table:

@@ -105,6 +105,7 @@ def _write_draws(posterior: Posterior, path: str) -> None:
 def _posterior_facts(posterior: Posterior) -> dict[str, Any]:
     draw_weights(posterior)  # Refuses a batch of posteriors.
     statistics = display.marginal_statistics(posterior)
+    errors = np.concatenate([np.ravel(posterior.mean_se(name)) for name in posterior.samples])
     return {
         "sampler": posterior.info.sampler,
         "status": str(posterior.status),
@@ -128,9 +129,11 @@ def _posterior_facts(posterior: Posterior) -> dict[str, Any]:
             )
         },
         "posterior": {
-            name: dict(zip(display.STATISTICS, row, strict=True))
-            for name, row in statistics.items()
+            name: dict(zip(display.STATISTICS, row, strict=True), mean_se=error)
+            for (name, row), error in zip(statistics.items(), errors, strict=True)
         },
+        "verdict": [doubt._asdict() for doubt in posterior.verdict],
+        "labels": dict(posterior.info.labels),
         "notes": posterior.info.notes,
     }
 

@@ -151,8 +151,8 @@ def _run(parser: Parser) -> None:
         group,
         "--sampler",
         None,
-        "infer needs no tuning",
-        choices=["rejection", "smc", "mcmc", "infer"],
+        "infer needs no tuning; gibbs is exact, for simplex only",
+        choices=["rejection", "smc", "mcmc", "infer", "gibbs"],
     )
     _option(
         group, "--epsilon --tolerance", "E", "the tolerance; smc takes a list", type=values.numbers
@@ -162,7 +162,7 @@ def _run(parser: Parser) -> None:
     _option(group, "--num-samples", "N", "the number of draws", type=values.count)
     _option(group, "--max-simulations --budget", "N", "a hard cap, such as 1e7", type=values.count)
     _option(group, "--method", None, "the kind of smc", choices=["population", "moves"])
-    _option(group, "--num-chains", "N", "for mcmc", type=values.count)
+    _option(group, "--num-chains", "N", "for mcmc and gibbs", type=values.count)
     _option(
         group,
         "--adjust",

@@ -4,21 +4,24 @@ import dataclasses
 import functools
 import importlib.util
 import inspect
+import itertools
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
 
+import jaxabc
 from jaxabc import models
 from jaxabc.cli import values
 from jaxabc.cli.output import say
 from jaxabc.core.checks import suggest
 from jaxabc.core.model import Model
+from jaxabc.core.posterior import Posterior
 from jaxabc.core.priors import replace_prior
 from jaxabc.core.status import JaxabcWarning
 from jaxabc.core.words import listing
@@ -42,6 +45,7 @@ class Study:
         distance: The default for every sampler.
         sampler, tuned: The default sampler, and its own default options.
         made_for: The human data that the model's defaults suit, if these data are a user's own.
+        labels: What to print for elements of the parameters.
     """
 
     make: Callable[..., Model]
@@ -54,6 +58,30 @@ class Study:
     sampler: str = "smc"
     tuned: dict[str, Any] = dataclasses.field(default_factory=dict)
     made_for: str | None = None
+    labels: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    def sampler_named(self, name: str) -> Callable[..., Posterior]:
+        """A function of `(key, model, observed)` and the sampler's options."""
+        if name != "gibbs":
+            return getattr(jaxabc, name)
+        if self.make is not models.simplex or self.data is None:
+            raise ValueError("--sampler gibbs needs the simplex model and its rows, in FILE.")
+        if "transformation" in self.arguments:
+            raise ValueError("--sampler gibbs holds only for the projection, not a transformation.")
+
+        def gibbs(
+            key: Any,
+            model: Model,
+            _: Any,
+            *,
+            num_samples: int = 4000,
+            num_chains: int = 8,
+            **__: Any,
+        ) -> Posterior:
+            sizes = {"num_samples": num_samples, "num_chains": num_chains}
+            return models.simplex_gibbs(key, self.data, prior=model.prior, **sizes)
+
+        return gibbs
 
     @property
     def can_augment(self) -> bool:
@@ -233,12 +261,20 @@ def _simplex(options: Namespace, arguments: dict[str, Any]) -> Study:
         ):  # With a limit, infer follows the clock and not the seed alone.
             study.tuned["max_seconds"] = _SAFETY_SECONDS
         study.description = f"{count:,} compositions of {listing(dataset.columns)}"
+        study.labels = _part_labels(dataset.columns)
     elif options.command == "run" and not {"num_parts", "num_observations"} & set(arguments):
         study.data = models.simplex_example("3b")
         study.description = (
             "200 rows simulated like the paper's set 3b (its real data are not public)"
         )
     return study
+
+
+def _part_labels(parts: Sequence[str]) -> dict[str, str]:
+    """The last part has no parameter of its own: its latent value is 1 minus the others'."""
+    pairs = map(",".join, itertools.combinations(parts[:-1], 2))
+    named = {"mu": parts[:-1], "log_sigma": parts[:-1], "correlation": list(pairs)}
+    return {f"{name}[{i}]": f"{name}[{x}]" for name in named for i, x in enumerate(named[name])}
 
 
 def _own(options: Namespace, arguments: dict[str, Any]) -> Study:

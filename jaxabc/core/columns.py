@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxabc.core.checks import suggest
-from jaxabc.core.posterior import Posterior
-from jaxabc.core.pytrees import is_traced
+from jaxabc.core.posterior import Posterior, check_finished
 from jaxabc.core.summaries import element_names
 
 
@@ -15,11 +14,7 @@ def draw_weights(posterior: Any) -> np.ndarray:
     """The weights of one finished run in float64; an error for anything else."""
     if not isinstance(posterior, Posterior):
         raise TypeError(f"Expected a Posterior; got {type(posterior).__name__}.")
-    if is_traced(posterior) or np.ndim(posterior.log_weights) != 1:
-        raise ValueError(
-            "This needs one finished run, outside jax.jit. To take run i from the result of "
-            "jax.vmap, write jax.tree.map(lambda leaf: leaf[i], posterior)."
-        )
+    check_finished(posterior)
     log_weights = np.asarray(posterior.log_weights, float)
     if not np.any(log_weights > -np.inf):
         raise ValueError(f"The posterior has no draw: {posterior.status.message}.")

@@ -10,11 +10,13 @@ import numpy as np
 from jaxabc.core.pytrees import is_traced
 from jaxabc.core.status import Status
 from jaxabc.core.summaries import element_names
+from jaxabc.core.weights import unwound, wrapped
 from jaxabc.core.words import printable
 
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 STATISTICS = ("mean", "sd", *(f"{100 * level:g}%" for level in LEVELS))
 _MOST_ROWS = 40
+_NO_DOUBT = "verdict: no reason for doubt was found"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,10 +82,14 @@ def marginal_statistics(posterior: Any) -> dict[str, list[float]]:
     statistics = {}
     for name, draws in posterior.samples.items():
         columns = np.asarray(draws, float)[kept].reshape(len(weights), -1).T
+        circular = name in posterior.supports and posterior.supports[name].kind == "circular"
         for element, column in zip(element_names(name, draws.shape[1:]), columns, strict=True):
+            column = unwound(column, weights) if circular else column
             mean = np.average(column, weights=weights)
             sd = np.sqrt(np.average((column - mean) ** 2, weights=weights))
             quantiles = np.quantile(column, LEVELS, weights=weights, method="inverted_cdf")
+            if circular:
+                mean, quantiles = wrapped(mean), wrapped(quantiles)
             statistics[element] = [float(x) for x in (mean, sd, *quantiles)]
     return statistics
 
@@ -94,20 +100,28 @@ def describe(posterior: Any) -> Report:
     if is_traced(posterior) or len(shape) != 1 or not hasattr(posterior.log_weights, "__array__"):
         return Report(f"Posterior from {info.sampler}, traced or batched, of shape {shape}")
     header = ["", *STATISTICS]
-    rows: list[list[Any]] = [[name, *row] for name, row in marginal_statistics(posterior).items()]
+    labels, statistics = dict(info.labels), marginal_statistics(posterior)
+    rows: list[list[Any]] = [[labels.get(name, name), *row] for name, row in statistics.items()]
     if posterior.r_hat and rows:
         for kind in ("ess", "r_hat"):
             header.append(kind)
             values = [np.ravel(posterior.diagnostics[f"{kind}/{n}"]) for n in posterior.samples]
             for row, value in zip(rows, np.concatenate(values), strict=True):
                 row.append(f"{value:.0f}" if kind == "ess" else f"{value:.3f}")
+    if "relative_error" in posterior.diagnostics and rows:
+        header.insert(2, "mean_se")
+        errors = np.concatenate([np.ravel(posterior.mean_se(name)) for name in posterior.samples])
+        for row, error in zip(rows, errors, strict=True):
+            row.insert(2, f"{error:.2g}")
     hidden = [f"... and {len(rows) - _MOST_ROWS} more rows"] if len(rows) > _MOST_ROWS else []
     chains = f" in {info.num_chains:,} chains" if info.num_chains else ""
     title = (
         f"Posterior from {info.sampler}: {len(posterior.log_weights):,} draws{chains}, "
         f"effective size {float(posterior.ess):,.0f}"
     )
-    return Report(title, header, rows[:_MOST_ROWS], [*hidden, *_notes(posterior), *info.notes])
+    verdict = [f"doubt: {doubt.message}" for doubt in posterior.verdict]
+    notes = [*hidden, *_notes(posterior), *info.notes, *(verdict or [_NO_DOUBT])]
+    return Report(title, header, rows[:_MOST_ROWS], notes)
 
 
 def _notes(posterior: Any) -> list[str]:

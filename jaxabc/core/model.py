@@ -14,7 +14,7 @@ from jaxabc.core import datasets
 from jaxabc.core.captures import Captures, captures, changes
 from jaxabc.core.checks import check_count
 from jaxabc.core.inspection import Signature, inspect_by_running, inspect_model
-from jaxabc.core.priors import Params, as_prior
+from jaxabc.core.priors import IndependentPrior, Params, as_prior
 from jaxabc.core.pytrees import float_dtype
 from jaxabc.core.settings import jit_is_disabled, usual_settings
 from jaxabc.core.status import ModelError
@@ -99,6 +99,8 @@ class Model:
     def __post_init__(self) -> None:
         object.__setattr__(self, "prior", as_prior(self.prior))
         object.__setattr__(self, "_traces", _Traces())
+        if isinstance(self.prior, IndependentPrior):
+            self.prior.check()
         for name in ("simulator", "summary", "record"):
             part = getattr(self, name)
             if not callable(part) and (part is not None or name == "simulator"):

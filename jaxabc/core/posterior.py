@@ -18,6 +18,7 @@ from jaxabc.core.pytrees import Struct, is_traced, over_leading, static, take
 from jaxabc.core.smoothing import smooth_draws
 from jaxabc.core.status import as_status
 from jaxabc.core.supports import Support
+from jaxabc.core.verdict import Doubt, judge
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Info:
         num_chains: For MCMC: the draws are this many chains of equal length, one after another,
             then a further draw of the first few chains if the total calls for it.
         notes: Sentences printed under the table, such as the adjustment applied.
+        labels: Pairs of an element and what to print for it, such as ("mu[0]", "mu[fish]").
     """
 
     sampler: str
@@ -40,6 +42,7 @@ class Info:
     kernel: str = "uniform"
     num_chains: int | None = None
     notes: tuple[str, ...] = ()
+    labels: tuple[tuple[str, str], ...] = ()
 
     @classmethod
     def of(cls, model: Model, sampler: str, **more: Any) -> "Info":
@@ -137,18 +140,41 @@ class Posterior(Struct, display.Reported):
         found = {name: self.diagnostics.get(f"r_hat/{name}") for name in self.samples}
         return {name: value for name, value in found.items() if value is not None}
 
+    @functools.cached_property
+    def verdict(self) -> tuple[Doubt, ...]:
+        """The reasons to doubt this result, each with its remedy; empty if none was found."""
+        check_finished(self)
+        return judge(self)
+
     def mean(self, name: str) -> jax.Array:
-        """The weighted mean of a parameter or record."""
-        return _statistic(weights.weighted_mean, self._draws(name), self.log_weights)
+        """The weighted mean of a parameter or record.
+
+        For an angle, this, `std` and `quantile` cut the circle opposite its circular mean.
+        """
+        return self._statistic(weights.weighted_mean, name)
 
     def std(self, name: str) -> jax.Array:
         """The weighted standard deviation of a parameter or record."""
-        return _statistic(weights.weighted_std, self._draws(name), self.log_weights)
+        return self._statistic(weights.weighted_std, name)
+
+    def mean_se(self, name: str) -> jax.Array:
+        """The standard error of `mean`: about how much another key would change it.
+
+        For `infer` it includes the chance in training the networks.
+        """
+        if (own := self.diagnostics.get(f"mean_se/{name}")) is not None:
+            return own
+        spread, ess = self.std(name), self.diagnostics.get(f"ess/{name}", self.ess)
+        return spread / jax.numpy.sqrt(ess).reshape(ess.shape + (1,) * (spread.ndim - ess.ndim))
 
     def quantile(self, name: str, q: Any) -> jax.Array:
         """Weighted quantiles of a parameter or record, for one level `q` or several."""
         q = jax.numpy.asarray(q) if is_traced(q) else check_levels(q)
-        return _statistic(weights.weighted_quantile, self._draws(name), self.log_weights, q)
+        return self._statistic(weights.weighted_quantile, name, q)
+
+    def _statistic(self, statistic: Any, name: str, *more: Any) -> jax.Array:
+        circular = self.supports.get(name, Support()).kind == "circular"
+        return _statistic(statistic, circular, self._draws(name), self.log_weights, *more)
 
     def chains(self, name: str) -> Any:
         """A parameter's or record's draws by (chain, draw, ...); one chain unless by MCMC."""
@@ -193,6 +219,15 @@ class Posterior(Struct, display.Reported):
         return display.describe(self)
 
 
+def check_finished(posterior: Posterior) -> None:
+    """Raise unless this is one run, whose values are known."""
+    if is_traced(posterior) or np.ndim(posterior.log_weights) != 1:
+        raise ValueError(
+            "This needs one finished run, outside jax.jit. To take run i from the result of "
+            "jax.vmap, write jax.tree.map(lambda leaf: leaf[i], posterior)."
+        )
+
+
 def keep_draws(posterior: Posterior, rows: Any) -> Posterior:
     """The result of one finished run with only these rows, as NumPy arrays."""
     names = ("samples", "log_weights", "summaries", "distances")
@@ -203,10 +238,16 @@ def keep_draws(posterior: Posterior, rows: Any) -> Posterior:
 _normalize = jax.jit(weights.normalize)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _statistic(statistic: Any, values: Any, log_weights: Any, *more: Any) -> jax.Array:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _statistic(
+    statistic: Any, circular: bool, values: Any, log_weights: Any, *more: Any
+) -> jax.Array:
     def apply(values: Any, log_weights: Any) -> jax.Array:
-        return statistic(values, weights.normalize(log_weights), *more)
+        shares = weights.normalize(log_weights)
+        if not circular:
+            return statistic(values, shares, *more)
+        found = statistic(weights.unwound(values, shares), shares, *more)
+        return found if statistic is weights.weighted_std else weights.wrapped(found)
 
     return over_leading(apply, log_weights.ndim - 1)(values, log_weights)
 

@@ -1,54 +1,31 @@
 """Priors: a dict of NumPyro distributions, or any object with `sample` and `log_prob`."""
 
-import dataclasses
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
-from numpyro.distributions import constraints
 
-from jaxabc.core import random
-from jaxabc.core.checks import check_fraction, suggest
-from jaxabc.core.keys import derive
-from jaxabc.core.sampling import sample_distribution
+from jaxabc.core.checks import suggest
+from jaxabc.core.families import (
+    Family,
+    bounds_of,
+    draw,
+    is_regular,
+    log_density,
+    support_of,
+    unwrapped,
+)
+from jaxabc.core.pytrees import evaluate_now, float_dtype, is_traced
 from jaxabc.core.status import ModelError
+from jaxabc.core.threefry import as_key
 
 Params = dict[str, Any]
 
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class PointMassMixture:
-    """A prior that is exactly `value` with probability `weight`, and `distribution` otherwise.
-
-    It nests a simpler model in a larger one (Didelot et al. 2010, section 2.2.1). The posterior
-    odds of `value`, divided by its prior odds, are the Bayes factor for the simpler model.
-    """
-
-    distribution: dist.Distribution
-    value: float = 0.0
-    weight: float = 0.5
-
-    def __post_init__(self) -> None:
-        check_fraction("weight", self.weight)
-        if self.distribution.shape() or self.distribution.support.is_discrete:
-            raise ValueError("PointMassMixture needs a continuous distribution of one number.")
-
-    @property
-    def support(self) -> Any:
-        """A set with an atom has no smooth parametrisation."""
-        return constraints.dependent(is_discrete=False, event_dim=0)
-
-    def sample(self, key: Any) -> jax.Array:
-        """One draw."""
-        draw = sample_distribution(self.distribution, key, stream=0)
-        return jnp.where(random.uniform(key, stream=1) < self.weight, self.value, draw)
-
-    def log_prob(self, value: Any) -> jax.Array:
-        """Log density with respect to length plus a unit atom at `value`."""
-        spread = jnp.log1p(-self.weight) + log_density(self.distribution, value)
-        return jnp.where(value == self.value, jnp.log(self.weight), spread)
+_SURVEYED, _MOST_WRONG = 8192, 0.005
 
 
 class IndependentPrior(Mapping[str, Any]):
@@ -60,12 +37,12 @@ class IndependentPrior(Mapping[str, Any]):
         for name, item in distributions.items():
             if not isinstance(name, str):
                 raise ModelError(f"Parameter names must be strings; got {name!r}.")
-            if not isinstance(item, dist.Distribution | PointMassMixture):
+            if not isinstance(item, Family):
                 raise ModelError(
                     f"The prior of {name!r} must be a NumPyro distribution, such as "
                     f"numpyro.distributions.Normal(0, 1); got {item!r}."
                 )
-        self._distributions = dict(distributions)
+        self._distributions, self._checked = dict(distributions), False
 
     def __getitem__(self, name: str) -> Any:
         return self._distributions[name]
@@ -82,29 +59,83 @@ class IndependentPrior(Mapping[str, Any]):
     @property
     def support(self) -> dict[str, Any]:
         """The NumPyro constraint of each parameter."""
-        return {name: item.support for name, item in self.items()}
+        return {name: support_of(item) for name, item in self.items()}
+
+    def check(self) -> None:
+        """Refuse, by name, a distribution that cannot be drawn from as it is written."""
+        if not self._checked:
+            for name, item in self.items():
+                _check_arguments(name, item)
+                if not is_regular(item) and type(unwrapped(item)) not in (dist.Delta, dist.Gamma):
+                    _check_draws(name, item)
+        self._checked = True
 
     def sample(self, key: Any) -> Params:
         """One draw of every parameter."""
-        return {
-            name: item.sample(derive(key, i))
-            if isinstance(item, PointMassMixture)
-            else sample_distribution(item, key, stream=i)
-            for i, (name, item) in enumerate(self.items())
-        }
+        return {name: draw(item, key, stream=i) for i, (name, item) in enumerate(self.items())}
 
     def log_prob(self, params: Params) -> jax.Array:
         """The joint log density; −inf outside the support."""
         return sum((log_density(item, params[name]) for name, item in self.items()), jnp.zeros(()))
 
 
-def log_density(distribution: Any, value: Any) -> jax.Array:
-    """The summed log density of one parameter; −inf outside its support."""
-    if isinstance(distribution, PointMassMixture):
-        return distribution.log_prob(value)
-    inside = jnp.all(distribution.support(value))
-    total = jnp.sum(distribution.log_prob(value))
-    return jnp.where(inside & ~jnp.isnan(total), total, -jnp.inf)
+def draws_of(sample: Callable[[Any], Any], count: int = _SURVEYED) -> Any:
+    """NumPy draws of `sample(key)`, always the same; None if it closes over tracers."""
+    words = np.random.default_rng(0).integers(0, 2**32, (count, 2), np.uint32)
+    return evaluate_now(jax.vmap(lambda words: sample(as_key(words))), words)
+
+
+def family_draws(family: Family) -> np.ndarray | None:
+    """`draws_of` one distribution."""
+    return _family_draws(family, float_dtype())
+
+
+@functools.lru_cache(maxsize=32)
+def _family_draws(family: Family, precision: Any) -> np.ndarray | None:
+    return draws_of(functools.partial(draw, family, stream=0))
+
+
+def _check_arguments(name: str, family: Family) -> None:
+    base = unwrapped(family)
+    if isinstance(base, dist.ImproperUniform | dist.Unit):
+        raise ModelError(
+            f"The prior of {name!r} is {type(base).__name__}, which cannot be drawn from, and ABC "
+            "starts by simulating draws of the prior. Use a wide proper one, such as "
+            "dist.Normal(0, 100) or dist.LogUniform(1e-6, 1e6)."
+        )
+    low, high = getattr(base, "low", None), getattr(base, "high", None)
+    if low is None or high is None or is_traced((low, high)):
+        return
+    low, high = np.asarray(low), np.asarray(high)
+    if not np.all(low <= high):
+        raise ModelError(
+            f"The prior of {name!r} has low={low} above high={high}, so its draws leave its "
+            "support. NumPyro's Uniform takes the two ends, not SciPy's start and width."
+        )
+    if isinstance(base, dist.Uniform | dist.LogUniform) and not np.isfinite(high - low).all():
+        raise ModelError(f"The prior of {name!r} is uniform over no finite range; give it one.")
+
+
+def _check_draws(name: str, family: Family) -> None:
+    try:
+        draws = family_draws(family)
+    except NotImplementedError:
+        raise ModelError(
+            f"The prior of {name!r}, {type(unwrapped(family)).__name__}, cannot be drawn from."
+        ) from None
+    low, high = bounds_of(support_of(family))
+    if draws is None or is_traced((low, high)):
+        return
+    low, high = np.asarray(low), np.asarray(high)
+    slack = 1e-5 * np.abs(draws)
+    with np.errstate(invalid="ignore"):
+        wrong = np.isnan(draws) | (draws + slack < low) | (draws - slack > high)
+    if wrong.mean() > _MOST_WRONG:
+        raise ModelError(
+            f"The draws of the prior of {name!r} leave its support, from {low} to {high}: "
+            f"{wrong.mean():.0%} are outside it, such as {draws[wrong][0]:.6g}. Check its "
+            "arguments; NumPyro cannot draw from the far tail of a truncated distribution."
+        )
 
 
 def as_prior(prior: Any) -> Any:

@@ -62,6 +62,17 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def evaluate_now(function: Any, *args: Any) -> Any:
+    """`function(*args)` as NumPy arrays, even inside `jit`; None if it closes over tracers."""
+    with jax.disable_jit(False):
+        traced = jax.jit(function).trace(*args)
+        if is_traced(traced.jaxpr.consts):
+            return None
+        # It runs once, so optimising would take far longer than it saves.
+        program = traced.lower().compile(compiler_options={"xla_backend_optimization_level": 0})
+        return jax.device_get(program(*args))
+
+
 def float_dtype() -> Any:
     """float32, or float64 when JAX has been set to use it."""
     return jax.dtypes.canonicalize_dtype(np.float64)

@@ -18,8 +18,14 @@ _RULES: dict[type, tuple[Callable[..., Any], Callable[[Any, Any], Any]]] = {
     dist.HalfNormal: (random.normal, lambda d, z: d.scale * jnp.abs(z)),
     dist.Exponential: (random.exponential, lambda d, e: e / d.rate),
     dist.Uniform: (random.uniform, lambda d, u: _within(d, d.low + (d.high - d.low) * u)),
-    dist.LogUniform: (random.uniform, lambda d, u: _within(d, d.low * (d.high / d.low) ** u)),
+    dist.LogUniform: (random.uniform, lambda d, u: _within(d, _log_uniform(d.low, d.high, u))),
 }
+
+
+def _log_uniform(low: Any, high: Any, uniform: jax.Array) -> jax.Array:
+    """In two halves, since high / low may overflow."""
+    half = (jnp.sqrt(high) / jnp.sqrt(low)) ** uniform
+    return low * half * half
 
 
 def _within(distribution: Any, value: jax.Array) -> jax.Array:

@@ -8,6 +8,7 @@ import numpy as np
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.transforms import Transform
 
+from jaxabc.core.families import innermost
 from jaxabc.core.pytrees import float_dtype, is_traced
 
 _SHAPED = (
@@ -26,8 +27,9 @@ class Support:
     """The set that a parameter lies in.
 
     Attributes:
-        kind: "real", "interval", "greater_than", "less_than", "integer", one of NumPyro's shaped
-            constraints (such as "simplex"), or "unknown" for any other set.
+        kind: "real", "interval", "greater_than", "less_than", "integer", "circular" (an angle from
+            −π to π), one of NumPyro's shaped constraints (such as "simplex"), or "unknown" for any
+            other set.
         low, high: Bounds, as floats or nested tuples of floats; None where there is none.
     """
 
@@ -42,14 +44,15 @@ class Support:
     @classmethod
     def of(cls, constraint: Any) -> "Support":
         """The support that a NumPyro constraint describes."""
-        while hasattr(constraint, "base_constraint"):
-            constraint = constraint.base_constraint
+        constraint = innermost(constraint)
         low = getattr(constraint, "lower_bound", None)
         high = getattr(constraint, "upper_bound", None)
         if is_traced((low, high)):
             return cls("integer" if constraint.is_discrete else "unknown")
         if constraint.is_discrete:
             return cls("integer", low, high)
+        if constraint is constraints.circular:
+            return cls("circular", low, high)
         for kind in _SHAPED:
             if isinstance(constraint, type(getattr(constraints, kind))):
                 return cls(kind)
@@ -77,9 +80,12 @@ class Support:
         """The bijection from unconstrained numbers to the support; else the identity."""
         if self.kind in _SHAPED:
             return biject_to(getattr(constraints, self.kind))
-        if self.kind in ("interval", "greater_than", "less_than"):
+        if self.kind in ("interval", "circular", "greater_than", "less_than"):
             bounds = [np.asarray(b, float_dtype()) for b in (self.low, self.high) if b is not None]
-            return biject_to(getattr(constraints, self.kind)(*bounds))
+            if np.isinf(bounds[0]).any() or np.isinf(bounds[-1]).any():  # For some elements only.
+                return biject_to(constraints.real)
+            kind = "interval" if self.kind == "circular" else self.kind
+            return biject_to(getattr(constraints, kind)(*bounds))
         return biject_to(constraints.real)
 
 

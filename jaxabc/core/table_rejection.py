@@ -15,6 +15,7 @@ from jaxabc.core.scaling import SMALLEST_PILOT
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import SamplingError, Status, warn
 from jaxabc.core.storage import Columns
+from jaxabc.core.verdict import WIDE, warn_of
 
 if TYPE_CHECKING:
     from jaxabc.core.table import Table
@@ -151,4 +152,8 @@ def deliver(
             f"The table gave only {min(kept.held for kept in short):,} of {short[0].size or 1:,} "
             f"draws{which}. Use more simulations, a larger epsilon or a smaller num_samples."
         )
-    return jax.device_put(posterior if batched else take(posterior, 0))
+    if batched:
+        return jax.device_put(posterior)
+    posterior = jax.device_put(take(posterior, 0))
+    warn_of(posterior, but=WIDE)  # The share of the rows to keep is the user's own tolerance.
+    return posterior

@@ -3,10 +3,12 @@
 Draws are on the first axis. A draw of weight zero never affects a result, even if it is NaN.
 """
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxabc.core.checks import check_choice
 
@@ -59,6 +61,20 @@ def weighted_quantile(values: Any, weights: Any, q: Any) -> jax.Array:
 
     columns = jax.vmap(of_column, in_axes=1, out_axes=-1)(values.reshape(len(values), -1))
     return columns.reshape(q.shape + values.shape[1:])
+
+
+def wrapped(angles: Any) -> Any:
+    """The same angles, from −π to π."""
+    return (angles + math.pi) % (2 * math.pi) - math.pi
+
+
+def unwound(angles: Any, weights: Any) -> Any:
+    """The same angles, each within π of their circular mean; NumPy in, NumPy out."""
+    xp: Any = np if isinstance(angles, np.ndarray) else jnp
+    weights = xp.reshape(weights, (-1,) + (1,) * (angles.ndim - 1))
+    sums = (xp.where(weights > 0, weights * f(angles), 0).sum(axis=0) for f in (xp.sin, xp.cos))
+    centre = xp.arctan2(*sums)[None]
+    return centre + wrapped(angles - centre)
 
 
 def resample(

@@ -44,6 +44,7 @@ class Checkpoint:
             else:
                 self._settings[name] = json.loads(json.dumps(value))
         self._arrays = dict(self._identity)
+        self._version = archive.version_at(self.path)  # A resumed run keeps its file's version.
         self._due = 0.0
         self._written = self._warned = False
 
@@ -124,7 +125,7 @@ class Checkpoint:
             return
         self._arrays |= _flatten(f"state/{stage}/", state)
         try:
-            archive.write(self.path, "checkpoint", self._settings, self._arrays)
+            archive.write(self.path, "checkpoint", self._settings, self._arrays, self._version)
         except OSError as error:
             if not self._written:
                 raise

@@ -17,9 +17,11 @@ import numpy as np
 
 from jaxabc.io.atomic import PathLike, lock, replace
 
-__all__ = ["FORMAT_VERSION", "check_header", "lock", "read", "write"]
+__all__ = ["FORMAT_VERSION", "check_header", "lock", "read", "version_at", "write"]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""In version 1, a checkpoint's points are on plain coordinates (see `space.unsurveyed`), and a
+posterior has no verdict and no circular support."""
 _HEADER = "jaxabc.json"
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -37,12 +39,16 @@ _DAMAGE = (
 
 
 def write(
-    path: PathLike, kind: str, metadata: Mapping[str, Any], arrays: Mapping[str, Any]
+    path: PathLike,
+    kind: str,
+    metadata: Mapping[str, Any],
+    arrays: Mapping[str, Any],
+    version: int | None = None,
 ) -> None:
     """Write an archive. A failure at any point leaves the earlier file at `path` as it was."""
     header = {
         "format": "jaxabc",
-        "version": FORMAT_VERSION,
+        "version": version or FORMAT_VERSION,
         "kind": kind,
         "arrays": list(arrays),
         "metadata": dict(metadata),
@@ -80,6 +86,15 @@ def read(
             return header["kind"], header["metadata"], arrays
         except _DAMAGE as error:
             raise _damaged(path, error) from None
+
+
+def version_at(path: PathLike | None) -> int:
+    """The version of the archive at `path`; the newest if there is none that can be read."""
+    try:
+        with zipfile.ZipFile(path or "") as archive:
+            return int(json.loads(archive.read(_HEADER))["version"])
+    except _DAMAGE:
+        return FORMAT_VERSION
 
 
 def check_header(header: Any, path: PathLike, kind: str | None, newest: int) -> None:

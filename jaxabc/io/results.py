@@ -10,6 +10,7 @@ from jaxabc.core.distances import Distance
 from jaxabc.core.posterior import Info, Posterior
 from jaxabc.core.pytrees import is_traced
 from jaxabc.core.supports import Support
+from jaxabc.core.verdict import Doubt
 from jaxabc.io import archive
 from jaxabc.io.atomic import PathLike
 
@@ -31,10 +32,12 @@ def save_posterior(posterior: Posterior, path: PathLike) -> None:
     distance = posterior.distance
     if distance.scale is not None:
         arrays["scale"] = distance.scale
-    metadata = {
+    metadata: dict[str, Any] = {
         "info": dataclasses.asdict(posterior.info),
         "distance": {"name": distance.name, "learns": distance.learns},
     }
+    if np.ndim(posterior.log_weights) == 1:  # Some doubts need the prior, which is not saved.
+        metadata["verdict"] = posterior.verdict
     archive.write(path, "posterior", metadata, arrays)
 
 
@@ -48,7 +51,10 @@ def load_posterior(path: PathLike) -> Posterior:
             members = (name for name in arrays if name.startswith(f"{group}/"))
             fields[group] = {name.partition("/")[2]: arrays[name] for name in members}
         fields["distance"] = Distance(scale=arrays.get("scale"), **metadata["distance"])
-        return Posterior(**fields, info=read_info(metadata["info"]))
+        posterior = Posterior(**fields, info=read_info(metadata["info"]))
+        if "verdict" in metadata:
+            vars(posterior)["verdict"] = tuple(Doubt(*doubt) for doubt in metadata["verdict"])
+        return posterior
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged: it is not a whole posterior ({error}).") from None
 
@@ -59,6 +65,7 @@ def read_info(stored: dict[str, Any]) -> Info:
         name: tuple(x) for name, x in stored.items() if isinstance(x, list)
     }
     fields["supports"] = tuple(Support(**support) for support in stored["supports"])
+    fields["labels"] = tuple(map(tuple, stored.get("labels", ())))
     return Info(**fields)
 
 

@@ -80,6 +80,7 @@ def importance_sampling(
         has_epsilon=True,
         budget=budget,
         missing=missing,
+        checkpoint=checkpoint,
     )
     if problem.distance.learns:
         raise ValueError("importance_sampling needs a fixed distance, such as posterior.distance.")
@@ -106,8 +107,9 @@ def importance_sampling(
     reporting.check_anything_valid(problem, status, search.cursor, search.invalid)
     if not float(population.ess):
         raise reporting.nothing_accepted(status, search.cursor, epsilon, np.min(search.scores))
-    reporting.check_weights(posterior)
-    return reporting.deliver(posterior, f"after {posterior.num_simulations:,} simulations")
+    return reporting.deliver(
+        posterior, f"after {posterior.num_simulations:,} simulations", has_epsilon=True
+    )
 
 
 def _proposal(engine: Engine, problem: Problem, proposal: Any, around: Population | None) -> Any:
@@ -142,12 +144,11 @@ def fit(proposer: Any, key: Any, generation: Any, params: Params, log_weights: A
 def draw(shared: Any, key: Any) -> tuple[Row, Any]:
     """One simulation from `proposal`, or from the prior while `from_prior`."""
     problem, cut, proposal, from_prior = shared
-    space = Space(problem.model)
     propose = jax.jit(lambda key: proposal.draw(derive(key, Stream.PARAMETERS)))
 
     def proposed() -> Any:
         params, point = propose(key)
-        inside = space.contains(params)
+        inside = proposal.allows(params, point)
         return select(inside, params, proposal.fallback), point, inside
 
     def prior() -> Any:

@@ -17,7 +17,7 @@ from jaxabc.core.keys import derive
 from jaxabc.core.model import Model
 from jaxabc.core.priors import Params
 from jaxabc.core.pytrees import Struct, float_dtype, select, static
-from jaxabc.core.space import Space
+from jaxabc.core.space import Space, unsurveyed
 from jaxabc.core.weights import normalize
 from jaxabc.engine.simulation import sample_prior, simulate_one
 from jaxabc.samplers.proposals import GaussianProposer
@@ -65,13 +65,14 @@ def joint_model(models: tuple[Model, ...]) -> Model:
         return summaries, _joined([row.records for row in rows])
 
     sizes = [model.cpu_batch_size for model in models if model.cpu_batch_size]
-    return Model(
+    joint = Model(
         _Prior(models),
         simulate,
         summary=lambda data: data[0],
         record=lambda data: data[1],
         cpu_batch_size=min(sizes, default=None),
     )
+    return unsurveyed(joint)  # Each model's own space makes its proposals.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,6 +136,11 @@ class JointProposal(Struct):
             draws.append(select(index == i, params, proposal.fallback))
             points.append(point)
         return {INDEX: index, **_joined(draws)}, tuple(points)
+
+    def allows(self, params: Params, points: Any) -> jax.Array:
+        """Whether the chosen model's prior does."""
+        each = [x.allows(part(params, i), points[i]) for i, x in enumerate(self.proposals)]
+        return (jnp.stack(each) | ~self.fitted)[params[INDEX]]
 
     def log_ratio(self, params: Params, points: Any) -> jax.Array:
         """log prior − log proposal, for the index and the chosen model's parameters."""

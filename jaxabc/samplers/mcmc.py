@@ -24,7 +24,7 @@ from jaxabc.core.posterior import Posterior
 from jaxabc.core.priors import as_prior
 from jaxabc.core.pytrees import float_dtype
 from jaxabc.core.sampling import sample_distribution
-from jaxabc.core.status import SamplingError, Status, warn
+from jaxabc.core.status import SamplingError, Status
 from jaxabc.engine.runner import Engine
 from jaxabc.samplers import (
     mcmc_chains,
@@ -35,8 +35,6 @@ from jaxabc.samplers.likelihoods import LIKELIHOODS, Likelihood
 from jaxabc.samplers.mcmc_starts import Start
 from jaxabc.samplers.problem import Problem, RunOptions, make_problem, resolve_budget
 from jaxabc.samplers.smc import make_kernel, proposal_name
-
-_LARGEST_R_HAT = 1.1
 
 
 def mcmc(
@@ -116,6 +114,7 @@ def mcmc(
         has_epsilon=has_target,
         budget=budget,
         missing=missing,
+        checkpoint=checkpoint,
     )
     model = problem.model
     if tolerance_prior is not None:
@@ -208,7 +207,10 @@ def _run(engine: Engine, inputs: mcmc_chains.Inputs, plan: Start, epsilon: Any) 
     names = tuple(name for name in written if name in draws.scored.records)
     info = posterior.info.replace(num_chains=inputs.num_chains, record_names=names)
     posterior = posterior.replace(diagnostics=diagnostics, info=info)
-    return _report(posterior) if engine.knows_values else posterior
+    if not engine.knows_values:
+        return posterior
+    shortfall = f"with {float(posterior.ess):,.0f} effective of {len(draws.log_weights):,} draws"
+    return reporting.deliver(posterior, shortfall, has_epsilon=epsilon is not None)
 
 
 def _could_not_start(problem: Problem, start: Any, tallied: Any) -> Posterior:
@@ -229,21 +231,4 @@ def _could_not_start(problem: Problem, start: Any, tallied: Any) -> Posterior:
         SamplingError(f"The chains could not start. {error}")
         if isinstance(error, SamplingError)
         else error
-    )
-
-
-def _report(posterior: Posterior) -> Posterior:
-    stuck, count = int(posterior.diagnostics["stuck_chains"]), posterior.info.num_chains
-    worst = {name: float(np.max(value)) for name, value in posterior.r_hat.items()}
-    unmixed = [name for name, value in worst.items() if value > _LARGEST_R_HAT]
-    problems = [f"{stuck:,} of {count:,} chains are stuck: they never moved"] if stuck else []
-    problems += [f"R-hat of {name!r} is {worst[name]:.2f}" for name in unmixed[:3]]
-    if problems:
-        warn(
-            f"The chains have not mixed ({'; '.join(problems)}). Raise max_simulations, thin or "
-            "epsilon, or use smc."
-        )
-    draws = len(posterior.log_weights)
-    return reporting.deliver(
-        posterior, f"with {float(posterior.ess):,.0f} effective of {draws:,} draws"
     )

@@ -20,11 +20,13 @@ from jaxabc.core.observations import follow_distance, resolve_observed
 from jaxabc.core.priors import Params
 from jaxabc.core.pytrees import Struct, float_dtype, fold, static
 from jaxabc.core.settings import usual_settings
+from jaxabc.core.space import unsurveyed
 from jaxabc.engine.packing import Packing
 from jaxabc.engine.recognition import nudged
 from jaxabc.engine.resources import check_memory
 from jaxabc.engine.runner import Engine
 from jaxabc.engine.simulation import Rows, Simulations, probe, simulate_one
+from jaxabc.io import archive
 
 UNLIMITED = 2**55
 
@@ -117,6 +119,7 @@ def make_problem(
     has_epsilon: bool,
     budget: int,
     missing: str = "error",
+    checkpoint: Any = None,
 ) -> Problem:
     """Check the arguments that the samplers share. Go on with the problem's own model, which lacks
     the summaries that are left out."""
@@ -125,6 +128,8 @@ def make_problem(
     model = check_model(model, key)
     names = model.summary_names
     model, observed = resolve_observed(model, observed, missing)
+    if archive.version_at(checkpoint) == 1:
+        model = unsurveyed(model)
     distance = follow_distance(distance, names, model.summary_names)
     distance = resolve_distance(distance, observed, model.summary_names, has_epsilon=has_epsilon)
     return Problem(key, observed, distance, counts.from_int(budget), model, kernel)

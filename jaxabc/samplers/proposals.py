@@ -3,6 +3,7 @@
 A *proposer* is hashable and fits a *proposal*, a pytree, to a weighted population. A proposal has
 
 - `draw(key) -> (params, point)`, where `point` is whatever else its density needs;
+- `allows(params, point)`: whether the prior allows that draw;
 - `log_ratio(params, points)`: log prior − log proposal, for a batch;
 - `fallback`: valid parameters, simulated in place of a draw outside the prior's support.
 
@@ -164,6 +165,10 @@ class GaussianProposal(Struct):
         point = jax.lax.optimization_barrier(self.mixture.sample(*draws))
         return self.space.decode(point), point
 
+    def allows(self, params: Params, point: Any) -> jax.Array:
+        """Whether the prior does."""
+        return self.space.contains(params, point)
+
     def log_ratio(self, params: Params, points: Any) -> jax.Array:
         """log prior − log proposal."""
         return jax.vmap(self.space.log_density)(points) - self.mixture.log_prob(points)
@@ -222,6 +227,10 @@ class KernelProposal(Struct):
         around = as_prior(self.proposer.kernel(take(self.centres, component)))
         return Space(self.proposer.model).cast(around.sample(derive(key, 0))), None
 
+    def allows(self, params: Params, point: None) -> jax.Array:
+        """Whether the prior does."""
+        return Space(self.proposer.model).contains(params)
+
     def log_ratio(self, params: Params, points: None) -> jax.Array:
         """log prior − log proposal."""
         space, count = Space(self.proposer.model), self.proposer.num_components
@@ -246,6 +255,10 @@ class FixedProposal(Struct):
     def draw(self, key: Any) -> tuple[Params, None]:
         """One draw."""
         return self.space.cast(self.source.prior.sample(key)), None
+
+    def allows(self, params: Params, point: None) -> jax.Array:
+        """Whether the prior does."""
+        return self.space.contains(params)
 
     def log_ratio(self, params: Params, points: None) -> jax.Array:
         """log prior − log proposal."""

@@ -211,4 +211,4 @@ def _report(inputs: _Inputs, state: _State, posterior: Posterior) -> Posterior:
         raise reporting.nothing_accepted(state.status, search.cursor, state.cut.epsilon, closest)
     planned = posterior.status == Status.MAX_SECONDS and kept == inputs.num_samples
     shortfall = None if planned else f"with {kept:,} of {inputs.num_samples:,} draws"
-    return reporting.deliver(posterior, shortfall)
+    return reporting.deliver(posterior, shortfall, has_epsilon=bool(inputs.has_epsilon))

@@ -10,6 +10,7 @@ from jaxabc.core.keys import Stream, key_at
 from jaxabc.core.posterior import Posterior, keep_draws
 from jaxabc.core.precision import check_resolution
 from jaxabc.core.status import GUIDE, SamplingError, Status, warn
+from jaxabc.core.verdict import WIDE, warn_of
 from jaxabc.engine.simulation import sample_prior
 from jaxabc.samplers.problem import Problem
 
@@ -42,8 +43,11 @@ def nothing_accepted(status: Any, simulations: Any, epsilon: Any, closest: Any) 
     )
 
 
-def deliver(posterior: Posterior, shortfall: str | None) -> Posterior:
-    """Drop the rows that have no weight, and warn of invalid simulations and of a `shortfall`."""
+def deliver(posterior: Posterior, shortfall: str | None, *, has_epsilon: bool = False) -> Posterior:
+    """Drop the rows that have no weight; warn of invalid simulations, a `shortfall` and doubts.
+
+    A tolerance that the user chose, and that was reached, is not warned of for being wide.
+    """
     kept = np.asarray(posterior.log_weights) > -np.inf
     if not kept.all():
         posterior = keep_draws(posterior, kept)
@@ -55,15 +59,6 @@ def deliver(posterior: Posterior, shortfall: str | None) -> Posterior:
         )
     if shortfall and posterior.status != Status.SUCCESS:
         warn(f"{posterior.info.sampler} stopped early, {shortfall}: {posterior.status.message}.")
-    return jax.device_put(posterior)
-
-
-def check_weights(posterior: Posterior) -> None:
-    """Warn when a few draws carry nearly all the weight."""
-    ess, count = float(posterior.ess), int(np.sum(np.asarray(posterior.log_weights) > -np.inf))
-    if ess < count / 20:
-        warn(
-            f"The effective sample size is only {ess:.0f} of {count:,} draws, so the posterior and "
-            "its evidence may be far off. Use more draws, and check that the prior can produce "
-            "the observation: see jaxabc.checks.prior_predictive."
-        )
+    posterior = jax.device_put(posterior)
+    warn_of(posterior, but=WIDE if has_epsilon and posterior.status == Status.SUCCESS else ())
+    return posterior

@@ -102,6 +102,7 @@ def smc(
         has_epsilon=has_epsilon,
         budget=budget,
         missing=missing,
+        checkpoint=checkpoint,
     )
     model = problem.model
     if method is None:
@@ -219,9 +220,10 @@ def _report(problem: Problem, plan: Schedule, state: Any, posterior: Posterior) 
     closest = np.asarray(posterior.distances)[np.asarray(posterior.log_weights) > -np.inf].min()
     if int(state.history.length) == 1 and closest > plan.listed[0]:
         raise reporting.nothing_accepted(status, made, plan.listed[0], closest)
-    reporting.check_weights(posterior)
     shortfall = f"at epsilon = {float(posterior.epsilon):.4g}"
     if plan.has_target:
         shortfall += f" instead of {float(plan.target):.4g} (smallest distance {closest:.4g})"
     expected = not plan.has_target and status in (Status.MAX_SECONDS, Status.LOW_ACCEPTANCE)
-    return reporting.deliver(posterior, None if expected else shortfall)
+    return reporting.deliver(
+        posterior, None if expected else shortfall, has_epsilon=bool(plan.has_target)
+    )

@@ -41,7 +41,8 @@ def write_current():
     reject(1000, checkpoint=FORMATS / f"checkpoint-{archive.FORMAT_VERSION}.npz").save(
         FORMATS / f"posterior-{archive.FORMAT_VERSION}.npz"
     )
-    jaxabc.sweep(KEY, MODEL, 20, FORMATS / f"sweep-{shards.FORMAT_VERSION}", shard_size=12)
+    if not (folder := FORMATS / f"sweep-{shards.FORMAT_VERSION}").exists():
+        jaxabc.sweep(KEY, MODEL, 20, folder, shard_size=12)
 
 
 @pytest.mark.parametrize("version", range(1, archive.FORMAT_VERSION + 1))

@@ -8,19 +8,19 @@ import jax
 import numpy as np
 
 from jaxabc.analysis.draws import Source
-from jaxabc.analysis.inference import weighting
+from jaxabc.analysis.inference import errors, weighting
 from jaxabc.analysis.inference.rounds import FEWEST_ROWS, SMALLEST_GAIN, Run, State
 from jaxabc.analysis.networks import as_floats
-from jaxabc.analysis.regression import outside_range, warn_outside
+from jaxabc.analysis.regression import outside_range
 from jaxabc.core import counts
 from jaxabc.core.checks import check_count, check_seconds
 from jaxabc.core.distances import Distance, differences
 from jaxabc.core.keys import check_key
 from jaxabc.core.model import Model, check_model
+from jaxabc.core.observations import resolve_observed
 from jaxabc.core.posterior import Info, Posterior
 from jaxabc.core.pytrees import take
 from jaxabc.core.status import Status
-from jaxabc.core.summaries import check_observed
 from jaxabc.engine.resources import check_memory
 from jaxabc.engine.runner import Engine
 from jaxabc.samplers.reporting import deliver
@@ -37,6 +37,7 @@ def infer(
     max_simulations: float | None = None,
     max_seconds: float | None = None,
     num_samples: int | None = None,
+    missing: str = "error",
     batch_size: int | None = None,
     devices: Any = None,
     progress: bool = True,
@@ -56,10 +57,9 @@ def infer(
             the machine's speed as well as on the key.
         num_samples: The number of weighted draws to return; by default a tenth of the
             simulations, up to 10,000, or fewer if 1,000 match the observation exactly.
-        batch_size, devices, progress: As for `rejection`.
+        missing, batch_size, devices, progress: As for `rejection`.
     """
-    model = check_model(model, check_key(key))
-    observed = check_observed(observed, model.summary_names)
+    model, observed = resolve_observed(check_model(model, check_key(key)), observed, missing)
     seconds = check_seconds(max_seconds)
     budget = _DEFAULT_SIMULATIONS if seconds == math.inf else math.inf
     if max_simulations is not None:
@@ -92,7 +92,7 @@ def _result(run: Run, state: State, fewest: int) -> Posterior:
     near, log_weights, count = _choose_tolerance(run, state, fewest)
     weights, cut = weighting.capped(log_weights[:count])
     epsilon = near.distances[:count].max()
-    outside = _check_coverage(run, state)
+    outside = _is_outside(run, state)
     chosen, weights = weighting.thin(source.rng, weights, run.num_samples)
     order = source.rng.permutation(len(chosen))
     rows, weights = take(near, chosen[order]), weights[order]
@@ -111,9 +111,11 @@ def _result(run: Run, state: State, fewest: int) -> Posterior:
         "log_evidence": math.nan,
         "log_evidence_se": math.nan,
     }
-    rates = as_floats({"acceptance_rate": count / source.made, "capped": cut})
+    samples = source.decode(rows.points)[0] | rows.records
+    rates = {"acceptance_rate": count / source.made, "capped": cut}
+    rates = as_floats(rates | errors.of_means(run, state, count, samples, weights))
     return Posterior(
-        samples=source.decode(rows.points)[0] | rows.records,
+        samples=samples,
         summaries=rows.summaries,
         distances=rows.distances,
         observed=run.observed,
@@ -136,10 +138,13 @@ def _choose_tolerance(run: Run, state: State, fewest: int) -> tuple[Any, np.ndar
     need no adjusting, so they are used alone if their effective size is at least `fewest`.
     """
     wanted = max(run.num_samples, FEWEST_ROWS)
-    for most in (4 * wanted, 12 * wanted):
-        near, log_weights = run.adjusted(state, most)
-        if (ample := weighting.fewest_rows(log_weights, 2 * wanted)) < len(near):
-            break
+    near, log_weights = run.adjusted(state, state.pool.nearest(3 * wanted))
+    ample = weighting.fewest_rows(log_weights, 2 * wanted)
+    if ample == len(near) and len(state.pool) > 3 * wanted:
+        reached = weighting.effective_size(weighting.capped(log_weights)[0])
+        most = int(3 * wanted * min(2.4 * wanted / reached, 4))
+        near, log_weights = run.adjusted(state, state.pool.nearest(most))
+        ample = weighting.fewest_rows(log_weights, 2 * wanted)
     exact = int(np.cumprod(~differences(near.summaries, run.observed).any(axis=1)).sum())
     if weighting.fewest_rows(log_weights[:exact], fewest) < exact:
         return near, log_weights, exact
@@ -147,14 +152,10 @@ def _choose_tolerance(run: Run, state: State, fewest: int) -> tuple[Any, np.ndar
     return near, log_weights, min(ample, max(enough, len(state.pool) // 2))
 
 
-def _check_coverage(run: Run, state: State) -> bool:
-    names = run.source.space.model.summary_names
+def _is_outside(run: Run, state: State) -> bool:
     pooled = state.pool.summaries
     outside = outside_range(pooled, run.observed, np.ones(len(pooled), bool))
-    if state.is_remote() or (outside.any() and len(pooled) >= 20 * len(names)):
-        warn_outside(names, outside, "simulated")
-        return True
-    return False
+    return state.is_remote() or bool(outside.any() and len(pooled) >= 20 * len(run.observed))
 
 
 def _history(state: State, epsilon: float, ess: float) -> dict[str, np.ndarray]:
@@ -171,16 +172,18 @@ def _history(state: State, epsilon: float, ess: float) -> dict[str, np.ndarray]:
 
 
 def _choices(run: Run, state: State, count: int, cut: float) -> tuple[str, ...]:
-    family, targets = state.transport.network.family, run.targets
-    how = f"a linear regression (a network gained {max(state.gain, 0):.2f} nats on held-out draws)"
-    if state.gain > SMALLEST_GAIN:
+    family, targets, gain = state.transport.network.family, run.targets, state.fits[0].gain
+    how = f"a linear regression (a network gained {max(gain, 0):.2f} nats on held-out draws)"
+    if gain > SMALLEST_GAIN:
         how = (
-            f"a network of {family.components} Gaussians "
-            f"({state.gain:.2f} nats better than a linear regression on held-out draws)"
+            f"{'two networks' if len(state.fits) > 1 else 'a network'} of {family.components} "
+            "Gaussians "
+            f"({gain:.2f} nats better than a linear regression on held-out draws)"
         )
     notes = [
         f"sampler: a pilot of {state.rounds[0].made:,} from the prior, then "
-        f"{len(state.rounds) - 1} rounds of importance sampling, all reused",
+        + (f"{state.scouted:,} to find where to start, then " if state.scouted else "")
+        + f"{len(state.rounds) - 1} rounds of importance sampling, all reused",
         f"summaries and adjustment: {how}",
         f"tolerance: the nearest {count:,} simulations"
         + (f"; {cut:.2%} of their weights were capped" if cut else ""),

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from jaxabc.analysis.coordinates import Coordinates
+from jaxabc.analysis.inference.ranks import RankDistance
 from jaxabc.analysis.networks import in_chunks
 from jaxabc.analysis.transport import Transport
-from jaxabc.core.distances import differences
 from jaxabc.core.pytrees import Struct, float_dtype, take
 from jaxabc.engine.runner import Engine
 
@@ -20,7 +20,7 @@ _TIE_BREAK = 1e-4
 
 
 class Pool(Struct):
-    """Simulations, a row each. `lots` holds two uniform draws: for ties, and for holding out."""
+    """Simulations, a row each. `lots` holds uniform draws: for ties, holding out, and `side`."""
 
     points: Any
     records: dict[str, Any]
@@ -36,6 +36,10 @@ class Pool(Struct):
         """The distances with their ties broken."""
         return self.distances + _TIE_BREAK * self.lots[:, 0]
 
+    def side(self, count: int) -> np.ndarray:
+        """To which of `count` equal shares each row belongs."""
+        return (self.lots[:, 2] * count).astype(int)
+
     def within(self, radius: float) -> "Pool":
         """The rows of rank up to `radius`."""
         return take(self, np.flatnonzero(self.ranks <= radius))
@@ -50,16 +54,13 @@ class Pool(Struct):
         """The `count` rows whose summaries are plainly nearest, in their present order.
 
         Under a diffuse prior few rows resemble the observation, and a network trained on all would
-        not tell those apart. The rows are halved repeatedly, each time on the scale of their gaps
-        to the observation.
+        not tell those apart. The rows are halved repeatedly, each time by their own ranks.
         """
         pool = self
         while len(pool) > count:
-            gaps = np.abs(differences(pool.summaries, observed), dtype=float)
-            scale = np.quantile(gaps, 0.75, axis=0)
-            scale = np.where(scale > 0, scale, gaps.max(axis=0) + 1e-300)
-            ranks = np.log1p((gaps / scale) ** 2).sum(axis=1) + _TIE_BREAK * pool.lots[:, 0]
-            pool = take(pool, np.sort(np.argsort(ranks)[: max(len(pool) // 2, count)]))
+            ranks = RankDistance(pool.summaries, observed)(pool.summaries)
+            nearest = np.lexsort((pool.lots[:, 0], ranks))[: max(len(pool) // 2, count)]
+            pool = take(pool, np.sort(nearest))
         return pool
 
     def shuffled(self) -> "Pool":

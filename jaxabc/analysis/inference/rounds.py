@@ -5,16 +5,19 @@ import math
 import time
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxabc.analysis.conditional import Conditional, Family
 from jaxabc.analysis.draws import Source
 from jaxabc.analysis.inference import weighting
 from jaxabc.analysis.inference.pool import Pool, Targets, join, measure
+from jaxabc.analysis.inference.scouting import is_unusual, scout
 from jaxabc.analysis.proposals import Proposal
 from jaxabc.analysis.transport import Transport
 from jaxabc.core.pytrees import float_dtype, select, take
 from jaxabc.core.status import SamplingError, Status
+from jaxabc.engine.programs import threads
 
 FEWEST_ROWS = 100
 SMALLEST_GAIN = 0.01
@@ -22,11 +25,12 @@ SMALLEST_GAIN = 0.01
 
 _HIDDEN = (64, 64, 64)
 _MOST_ROWS, _MOST_NUMBERS = 300_000, 30_000_000
-_MOST_SEARCHES = 12
+_MOST_SEARCHES, _SEARCHING_SHARE = 24, 0.6
+_SCOUTING_SHARE, _MOST_SCOUTING = 0.3, 150_000
 _FEWEST_FOCUSED = 2500
 # Proposals follow the draws more than their weights, so that strays cannot keep them broad.
 _LARGEST_GUIDING_WEIGHT = 6.0
-_MOST_INVALID = 5000
+_MOST_INVALID, _LARGEST_CHUNK = 5000, 2**16
 _MOST_RECORDS = 12
 _EPOCHS = 60
 _BATCH_SIZE = 512
@@ -39,44 +43,61 @@ class Plan(NamedTuple):
     time: float
     steps: float
     most_simulations: float = math.inf
+    networks: int = 1
 
 
 # Searching rounds are cheap. They, and the first refining round, repeat while the posterior
 # shrinks. The last round only simulates.
 SEARCH = Plan(simulations=0.06, time=0.08, steps=400, most_simulations=20_000)
-REFINE = (Plan(0.25, 0.25, 1200), Plan(0.6, 0.8, 4500), Plan(1.0, 1.0, 0))
+REFINE = (Plan(0.25, 0.25, 1200), Plan(0.7, 0.8, 4000, networks=2), Plan(1.0, 1.0, 0))
 
 
 class Record(NamedTuple):
-    """What one round did. `drawn` counts the points from `proposal`; None is the prior."""
+    """What one round did. `drawn` counts the points from `proposal`; None is the prior.
+    `spreads` are the sds of the coordinates under the posterior that it ended with."""
 
     proposal: Proposal | None
     drawn: int
     made: int
     kept: int
-    radius: float
-    ess: float
+    radius: float = math.nan
+    ess: float = math.nan
+    spreads: np.ndarray | None = None
+
+
+class Fit(NamedTuple):
+    """A trained density, and its held-out gain in log density over a linear regression."""
+
+    transport: Transport
+    gain: float
 
 
 class State(NamedTuple):
     """After a whole round.
 
     Attributes:
+        fits: One; or two, each trained on its own half of the pool, whose differences show how
+            much a result owes to chance.
         stage: 0 while searching, then the number of the next round of `REFINE`, from 1.
         log_volume: Of the posterior so far: minus the mean log density of `proposal` on it.
-        settled: Whether the last round shrank that volume only a little.
-        gain: The network's held-out gain in log density over a linear regression.
+        narrowing: How much the last round shrank that, for each coordinate.
+        scouted: The simulations spent on finding where to start.
     """
 
     status: Any = Status.RUNNING
     rounds: tuple[Record, ...] = ()
     pool: Any = None
-    transport: Any = None
+    fits: tuple[Fit, ...] = ()
     proposal: Proposal | None = None
     stage: int = 0
     log_volume: float = math.inf
-    settled: bool = False
-    gain: float = 0.0
+    narrowing: float = math.inf
+    scouted: int = 0
+
+    @property
+    def transport(self) -> Transport:
+        """The one that measures distances."""
+        return self.fits[0].transport
 
     def is_remote(self) -> bool:
         """Whether the network finds the observation far stranger than any row of the pool."""
@@ -86,7 +107,7 @@ class State(NamedTuple):
 
 @dataclasses.dataclass
 class Run:
-    """A run's fixed inputs and its budget."""
+    """A run's fixed inputs and its budget. Without `max_seconds`, nothing reads the clock."""
 
     source: Source
     observed: np.ndarray
@@ -101,29 +122,61 @@ class Run:
         self.capacity = min(_MOST_ROWS, _MOST_NUMBERS // len(self.observed))
         self.capacity = max(self.capacity, 10 * self.num_samples)
 
+    @property
+    def left(self) -> float:
+        """The simulations that may still be made."""
+        return self.max_simulations - self.source.made
+
     def step(self, state: State) -> State:
         """One round."""
-        plan = REFINE[state.stage - 1] if state.stage else SEARCH
-        left, now = self.max_simulations - self.source.made, time.monotonic()
+        plan, now = REFINE[state.stage - 1] if state.stage else SEARCH, time.monotonic()
         reserve = min(0.1 * self.max_seconds, 0.5 + 2e-4 * self.num_samples)  # For the result.
         seconds = max(self.deadline - now - reserve, 0) * plan.time
-        count = min(max(left * plan.simulations, min(1000, left / 2)), plan.most_simulations)
-        pool, drawn = self._simulate(state, count, seconds * (0.3 if plan.steps else 1))
+        count = max(self.left * plan.simulations, min(1000, self.left / 2))
+        count = min(count, plan.most_simulations)
+        whole, drawn = self._simulate(state, count, seconds * (0.3 if plan.steps else 1))
+        pool = whole
         if not state.stage:
-            pool = pool.around(self.observed, max(len(pool) // 5, _FEWEST_FOCUSED))
+            pool = whole.around(self.observed, max(len(whole) // 4, _FEWEST_FOCUSED))
         if plan.steps:
             state = self._learn(state, pool, plan, now + seconds)
             pool = measure(self.source.simulations.engine, state.transport, pool)
-        record = Record(state.proposal, drawn, self.source.made, len(pool), math.nan, math.nan)
+        record = Record(state.proposal, drawn, self.source.made, len(pool))
         state = state._replace(pool=pool, rounds=(*state.rounds, record))
         if not plan.steps:
             return state._replace(status=Status.SUCCESS)
         state = self._propose(state)
         if len(state.rounds) == 1:  # Compiling counts, but leaves half the time for the work.
             self.deadline = max(self.deadline, time.monotonic() + self.max_seconds / 2)
-        repeats = state.stage < 2 and not state.settled and len(state.rounds) < _MOST_SEARCHES
-        late = time.monotonic() > self.deadline or left - count < 2 * FEWEST_ROWS
-        return state._replace(stage=len(REFINE) if late else state.stage + (not repeats))
+            state = self._scout(state, whole)
+        return state._replace(stage=self._next_stage(state))
+
+    def _next_stage(self, state: State) -> int:
+        if time.monotonic() > self.deadline:
+            return len(REFINE)
+        if self.left < 4 * FEWEST_ROWS:
+            return max(state.stage + 1, len(REFINE) - 1)
+        shrinks = abs(state.narrowing) > (0.2 if state.stage else 0.1) or state.is_remote()
+        affordable = self.source.made < _SEARCHING_SHARE * self.max_simulations
+        repeats = state.stage < 2 and shrinks and affordable and len(state.rounds) < _MOST_SEARCHES
+        return state.stage + (not repeats)
+
+    def _scout(self, state: State, pilot: Pool) -> State:
+        if len(pilot) < 5 * FEWEST_ROWS or not is_unusual(pilot.summaries, self.observed):
+            return state
+        made, now = self.source.made, time.monotonic()
+        points = scout(
+            self.source,
+            pilot.points,
+            pilot.summaries,
+            self.observed,
+            budget=min(_SCOUTING_SHARE * self.left, _MOST_SCOUTING),
+            deadline=now + _SCOUTING_SHARE * (self.deadline - now),
+        )
+        if points is None:
+            return state
+        proposal = self.source.around(points, np.ones(len(points)))
+        return state._replace(proposal=proposal, scouted=self.source.made - made)
 
     def _simulate(self, state: State, count: float, seconds: float) -> tuple[Pool, int]:
         """The pool with new simulations, less the rows that are now too far to be of use.
@@ -131,82 +184,104 @@ class Run:
         Rows are only ever chosen by their summaries, which leaves the distribution of the
         parameters given the summaries as it was.
         """
-        parts = [state.pool] if state.rounds else []
-        radius, drawn, size, made = math.inf, 0, 256, self.source.made
+        parts, timed = [state.pool] if state.rounds else [], seconds < math.inf
+        radius, drawn, made = math.inf, 0, self.source.made
+        size = 64 if timed else _LARGEST_CHUNK if state.rounds else _MOST_INVALID
         deadline, recent = math.inf, list[Any]()
-        while (room := count - (self.source.made - made)) >= 1 and drawn < 20 * count:
-            began = time.monotonic()
+        while (room := count - (self.source.made - made)) >= 1:
+            began, before = time.monotonic(), self.source.made
             if began >= deadline and sum(map(len, parts)) >= 2 * FEWEST_ROWS:
                 break
             if not state.rounds and drawn >= _MOST_INVALID and not sum(map(len, parts)):
                 break
             size = int(min(size, room))
-            new, drawn = self._draw(state, size), drawn + size
-            now = time.monotonic()
-            deadline = min(deadline, now + seconds)  # The first call may have compiled.
-            size = np.clip(size * min(0.25, seconds / 4) / (now - began), 64, 2**17)
+            new, more = self._draw(state, size)
+            drawn, now = drawn + more, time.monotonic()
             recent.append(new.ranks[: 2**12 if len(recent) < 64 else 0])
             parts.append(new.within(radius))
+            if self.source.made - before < size:  # The proposal is all but outside the prior.
+                break
+            deadline = min(deadline, now + seconds)  # The first call may have compiled.
+            growth = min(0.25, seconds / 4) / (now - began) if timed else math.inf
+            size = int(np.clip(size * growth, 64, _LARGEST_CHUNK))
             if sum(map(len, parts)) > 1.5 * self.capacity:
                 parts = [join(parts).nearest(self.capacity)]
                 radius = parts[0].ranks[-1]
         pool = join(parts)
-        if state.rounds and sum(map(len, recent)) >= FEWEST_ROWS:
+        if state.stage and sum(map(len, recent)) >= FEWEST_ROWS:
             pool = pool.within(np.quantile(np.concatenate(recent), 0.95, method="higher"))
         self.source.check_enough(len(pool), 1 if state.rounds else FEWEST_ROWS // 2)
         return pool.nearest(self.capacity).shuffled(), drawn
 
-    def _draw(self, state: State, count: int) -> Pool:
-        points, rows = self.source.draw(count, state.proposal)
-        lots = self.source.rng.random((len(points), 2), np.float32)
+    def _draw(self, state: State, count: int) -> tuple[Pool, int]:
+        points, rows, drawn = self.source.draw(count, state.proposal)
+        lots = self.source.rng.random((len(points), 3), np.float32)
         new = Pool(points, rows.records, rows.summaries, lots, np.zeros(len(points), float_dtype()))
-        return (
-            measure(self.source.simulations.engine, state.transport, new) if state.rounds else new
-        )
+        if state.stage:
+            new = measure(self.source.simulations.engine, state.transport, new)
+        return new, drawn
 
     def _learn(self, state: State, pool: Pool, plan: Plan, deadline: float) -> State:
-        rng = self.source.rng
         self.targets = self.targets or Targets.of(pool, _MOST_RECORDS)
+        timed = state.stage and self.max_seconds < math.inf
+        limits = (math.inf if timed else plan.steps, deadline if state.rounds else math.inf)
+        count = plan.networks if len(pool) >= 2 * FEWEST_ROWS else 1
+        parts = [take(pool, np.flatnonzero(pool.side(count) == i)) for i in range(count)]
+        wide = float_dtype() == np.float64
+
+        def fit(rng: np.random.Generator, part: Pool) -> Fit:
+            with jax.enable_x64(wide):  # The setting belongs to each thread.
+                return self._fit(rng, part, *limits)
+
+        fits = threads("train", 2).map(fit, self.source.rng.spawn(count), parts)
+        return state._replace(fits=tuple(fits))
+
+    def _fit(self, rng: np.random.Generator, pool: Pool, steps: float, deadline: float) -> Fit:
         data = (pool.summaries, self.targets.gather(rng, pool), np.ones(len(pool), float_dtype()))
         network = Conditional.start(rng, _family(data[1].shape[1]), *data, hidden=_HIDDEN)
         linear, linear_loss = network.linear(*data)
-        if state.settled and state.stage > 1 and state.gain > SMALLEST_GAIN:
-            network = state.transport.network  # Its scales still suit the pool.
-        timed = state.stage and self.max_seconds < math.inf
-        steps = min(math.inf if timed else plan.steps, max(_EPOCHS * len(pool) / _BATCH_SIZE, 400))
-        deadline = deadline if state.rounds else math.inf
+        steps = min(steps, max(_EPOCHS * len(pool) / _BATCH_SIZE, 400))
         network, loss = network.train(
             rng, *data, max_steps=steps, batch_size=_BATCH_SIZE, deadline=deadline
         )
         gain = linear_loss - loss
-        chosen = network if gain > SMALLEST_GAIN else linear
-        return state._replace(transport=Transport.to(rng, chosen, self.observed), gain=gain)
+        return Fit(
+            Transport.to(rng, network if gain > SMALLEST_GAIN else linear, self.observed), gain
+        )
 
     def _propose(self, state: State) -> State:
         if state.is_remote():  # Approach it by plain rejection, until the network can be trusted.
             near = state.pool.around(self.observed, max(len(state.pool) // 10, FEWEST_ROWS))
             log_weights = np.zeros(len(near))
         else:
-            near, log_weights = self.adjusted(state, np.clip(len(state.pool) // 5, 1000, 6000))
+            near = state.pool.nearest(np.clip(len(state.pool) // 5, 1000, 6000))
+            near, log_weights = self.adjusted(state, near)
         weights = weighting.capped(log_weights, _LARGEST_GUIDING_WEIGHT)[0]
         proposal = self.source.around(near.points, weights)
         log_volume = -float(weights @ proposal.log_prob(near.points))
-        settled = state.log_volume - log_volume < 0.2 * near.points.shape[1]
-        settled &= not state.is_remote()
+        narrowing = (state.log_volume - log_volume) / near.points.shape[1]
         ess, radius = weighting.effective_size(weights), float(near.distances.max())
-        rounds = (*state.rounds[:-1], state.rounds[-1]._replace(radius=radius, ess=ess))
+        spreads = np.sqrt(weights @ (near.points - weights @ near.points) ** 2)
+        rounds = (
+            *state.rounds[:-1],
+            state.rounds[-1]._replace(radius=radius, ess=ess, spreads=spreads),
+        )
         return state._replace(
-            proposal=proposal, log_volume=log_volume, settled=settled, rounds=rounds
+            proposal=proposal, log_volume=log_volume, narrowing=narrowing, rounds=rounds
         )
 
-    def adjusted(self, state: State, count: int) -> tuple[Pool, np.ndarray]:
-        """The nearest rows moved to the observation, the nearest first, and their log weights.
+    def adjusted(self, state: State, near: Pool, fit: int | None = None) -> tuple[Pool, np.ndarray]:
+        """Rows moved to the observation, and their log weights: by one `fit`, or each by the fit
+        that did not learn from it.
 
         The moved draws follow the posterior under the mixture g of all rounds' proposals. So each
         is weighted by prior / g at the place that it was moved to. A stray is left as drawn.
         """
-        near, rng = state.pool.nearest(count), self.source.rng
-        targets = state.transport.move(near.summaries, self.targets.gather(rng, near))
+        targets, count = self.targets.gather(self.source.rng, near), len(state.fits)
+        movers = (near.side(count) + 1) % count if fit is None else np.full(len(near), fit)
+        for i in np.unique(movers):
+            own = movers == i
+            targets[own] = state.fits[i].transport.move(near.summaries[own], targets[own])
         # Beyond all that was simulated, the network has nothing to go on.
         low, high = state.pool.points.min(axis=0), state.pool.points.max(axis=0)
         moved = self.targets.scatter(near, targets)

@@ -10,9 +10,9 @@ import numpy as np
 from jaxabc.analysis.plots import canvas
 from jaxabc.analysis.plots.canvas import ACCENT, MUTED, Bins
 from jaxabc.core.columns import columns, draw_weights
+from jaxabc.core.families import log_density
 from jaxabc.core.model import Model
 from jaxabc.core.posterior import Posterior
-from jaxabc.core.priors import log_density
 
 Names = str | Sequence[str] | None
 _PRIOR_DRAWS = 100_000

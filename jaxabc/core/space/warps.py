@@ -1,0 +1,136 @@
+"""Bijections, fitted to draws, that take heavy tails and funnels out of a cloud of points."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxabc.core.mixtures import times
+from jaxabc.core.pytrees import float_dtype
+
+# The range of 99% of the draws over that of half: 3.8 for a normal, 6.6 for a Laplace, 64 for a
+# Cauchy.
+_HEAVY = 8.0
+_SIGNIFICANT, _MOST_PARENTS, _FITS = 6.0, 24, 12
+_LARGEST_LOG_SCALE = 60.0
+
+
+class Squash(NamedTuple):
+    """asinh((x − centre) / scale) for each coordinate that is `heavy`."""
+
+    heavy: Any
+    centre: Any
+    scale: Any
+
+    @classmethod
+    def fit(cls, points: Any) -> "Squash":
+        """Fit it to the rows that are not NaN; NumPy in, NumPy out."""
+        xp: Any = np if isinstance(points, np.ndarray) else jnp
+        quantile = np.quantile if xp is np and not np.isnan(points).any() else xp.nanquantile
+        levels = xp.asarray([0.005, 0.25, 0.4, 0.5, 0.6, 0.75, 0.995], points.dtype)
+        first, low, below, centre, above, high, last = quantile(points, levels, axis=0)
+        heavy = (last - first > _HEAVY * (high - low)) & (above > below)
+        return cls(heavy, xp.where(heavy, centre, 0), xp.where(heavy, 1.5 * (above - below), 1))
+
+    def forward(self, point: Any) -> Any:
+        xp: Any = np if isinstance(point, np.ndarray) else jnp
+        centre, scale = (xp.broadcast_to(x, point.shape) for x in (self.centre, self.scale))
+        heavy = xp.broadcast_to(self.heavy, point.shape)
+        return xp.where(heavy, xp.arcsinh((point - centre) / scale), point)
+
+    def back(self, point: Any) -> tuple[jax.Array, jax.Array]:
+        heavy, centre, scale = (jnp.broadcast_to(x, point.shape) for x in self)
+        log_slopes = jnp.log(scale / 2) + jnp.logaddexp(point, -point)
+        restored = jnp.where(heavy, centre + scale * jnp.sinh(point), point)
+        return restored, jnp.sum(jnp.where(heavy, log_slopes, 0), axis=-1)
+
+
+class Shear(NamedTuple):
+    """(x − location) / exp(log scale) for the coordinates at `children`, where the location and
+    the log scale are linear in those at `parents`. It undoes the funnel of a hierarchical prior."""
+
+    children: np.ndarray
+    parents: np.ndarray
+    origin: np.ndarray
+    locations: np.ndarray
+    log_scales: np.ndarray
+
+    def _given(self, point: Any) -> tuple[jax.Array, jax.Array]:
+        inputs = jnp.append(point[self.parents] - self.origin, 1)
+        log_scale = times(self.log_scales, inputs)
+        return times(self.locations, inputs), log_scale.clip(
+            -_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE
+        )
+
+    def forward(self, point: Any) -> jax.Array:
+        location, log_scale = self._given(point)
+        return point.at[self.children].set((point[self.children] - location) * jnp.exp(-log_scale))
+
+    def back(self, point: Any) -> tuple[jax.Array, jax.Array]:
+        location, log_scale = self._given(point)
+        restored = location + point[self.children] * jnp.exp(log_scale)
+        return point.at[self.children].set(restored), jnp.sum(log_scale)
+
+
+def fit_shears(points: np.ndarray, blocks: Sequence[np.ndarray]) -> tuple[list[Shear], np.ndarray]:
+    """Shears of each block of columns on earlier ones, in the order to apply; and their image.
+
+    Which parameters govern which is not known, so a few orders are tried.
+    """
+    orders = [blocks, blocks[::-1], sorted(blocks, key=len)]
+    orders.append(sorted(blocks, key=lambda block: (len(block), -block[0])))
+    distinct = {tuple(block[0] for block in order): order for order in orders}
+    fits = [_in_order(np.asarray(points, float), order) for order in distinct.values()]
+    return min(fits, key=lambda fit: fit[2])[:2]
+
+
+def _in_order(points: np.ndarray, blocks: Sequence[np.ndarray]) -> tuple[Any, np.ndarray, float]:
+    shears, image, cost = [], points.copy(), 0.0
+    for number, children in enumerate(blocks[1:], 1):
+        parents = np.concatenate(blocks[:number])[:_MOST_PARENTS]
+        origin = np.median(points[:, parents], axis=0).astype(float_dtype())
+        inputs = np.column_stack([points[:, parents] - origin, np.ones(len(points))])
+        fits = np.array([_location_and_scale(inputs, points[:, j]) for j in children])
+        depends = np.any(fits[:, :, :-1], axis=(1, 2))
+        if depends.any():
+            locations, log_scales = fits[depends].transpose(1, 0, 2).astype(float_dtype())
+            shears.append(Shear(children[depends], parents, origin, locations, log_scales))
+            logs = (inputs @ log_scales.T).clip(-_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE)
+            moved = (points[:, children[depends]] - inputs @ locations.T) / np.exp(logs)
+            image[:, children[depends]], cost = moved, cost + logs.sum(axis=1).mean()
+    # About the entropy that the coordinates would have if they were now independent.
+    gaps = np.diff(np.quantile(image, np.linspace(0.005, 0.995, 100), axis=0), axis=0)
+    return shears[::-1], image, cost + np.log(gaps + 1e-300).mean(axis=0).sum()
+
+
+def _location_and_scale(inputs: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Robust linear fits of both, with every slope that is not clearly needed set to zero."""
+    location = np.zeros(inputs.shape[1])
+    location[-1] = np.median(values)
+    for _ in range(_FITS):
+        residuals = np.abs(values - inputs @ location) + 1e-7 * np.abs(values) + 1e-300
+        log_scale = _sparse_fit(inputs, np.log(residuals), np.ones(len(values)))
+        scales = np.exp((inputs @ log_scale).clip(-_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE))
+        previous, location = (
+            location,
+            _sparse_fit(inputs, values, 1 / np.hypot(4 * scales, residuals)),
+        )
+        if np.median(np.abs(inputs @ (location - previous)) / scales) < 0.01:
+            break
+    return np.stack([location, log_scale])
+
+
+def _sparse_fit(inputs: np.ndarray, values: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Least squares with each row times its factor, on the last input and those that matter."""
+    design, targets = inputs * factors[:, None], values * factors
+    sizes = np.sqrt(np.sum(design**2, axis=0)) + 1e-300
+    design, slopes = design / sizes, np.zeros(inputs.shape[1])
+    gram, moments = design.T @ design, design.T @ targets
+    inverse = np.linalg.pinv(gram)
+    noise = np.std(targets - design @ (inverse @ moments))
+    kept = np.abs(inverse @ moments) > _SIGNIFICANT * noise * np.sqrt(np.abs(np.diag(inverse)))
+    kept[-1] = True
+    slopes[kept] = np.linalg.pinv(gram[np.ix_(kept, kept)]) @ moments[kept]
+    return slopes / sizes
