@@ -19,10 +19,11 @@ from jaxabc.core.keys import check_key
 from jaxabc.core.model import Model
 from jaxabc.core.posterior import Posterior
 from jaxabc.core.pytrees import float_dtype, is_traced, select
+from jaxabc.core.settings import usual_settings
 from jaxabc.core.space.warps import Squash
 from jaxabc.core.status import warn
 from jaxabc.core.supports import Support
-from jaxabc.core.verdict import warn_of
+from jaxabc.core.verdict import WIDE, warn_of
 from jaxabc.core.weights import effective_sample_size, normalize
 
 METHODS = ("linear", "ridge", "neural")
@@ -31,6 +32,7 @@ _FEWEST_DRAWS = {"linear": 5, "ridge": 5, "neural": 50}
 _DRAWS_FOR_ONE_NETWORK, _MOST_NETWORKS = 10_000, 5
 
 
+@usual_settings()
 def adjust(
     posterior: Posterior,
     method: str = "linear",
@@ -86,7 +88,8 @@ def adjust(
         info=posterior.info.replace(notes=(*posterior.info.notes, note)),
     )
     if not is_traced(adjusted):
-        _warn_of(adjusted, flags[2], lost)
+        warn_of(adjusted, but=() if heteroscedastic else WIDE)
+        _warn_of(flags[2], lost)
     return adjusted
 
 
@@ -230,8 +233,7 @@ def _keep_in_support(
     return select(inside, moved, samples), log_weights, lost
 
 
-def _warn_of(adjusted: Posterior, crowded: Any, lost: Any) -> None:
-    warn_of(adjusted)
+def _warn_of(crowded: Any, lost: Any) -> None:
     if crowded:
         warn("There are too few draws for so many summaries, so a ridge penalty was added.")
     if lost > 0.05:

@@ -25,6 +25,7 @@ from jaxabc.core.keys import check_key
 from jaxabc.core.model import Model, check_model
 from jaxabc.core.posterior import Posterior
 from jaxabc.core.pytrees import Struct, float_dtype, static, take
+from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import ModelError, warn
 from jaxabc.core.summaries import check_observed
 from jaxabc.engine.resources import check_memory
@@ -34,6 +35,7 @@ _MOST_CORRELATED = 8
 _FEWEST_SIMULATIONS = 200
 
 
+@usual_settings()
 def learn_summary(
     key: Any,
     model: Model,

@@ -44,6 +44,9 @@ def run(options: Namespace) -> int:
     _announce(study, model, observed, sampler, settings, options)
     if "distance" in settings:
         settings["distance"] = _distance(settings["distance"])
+    if "max_seconds" in settings:  # Reading and summarising count, but leave half for the run.
+        limit = settings["max_seconds"]
+        settings["max_seconds"] = max(limit - (time.monotonic() - started), limit / 2)
     adjusts = options.adjust not in (None, "none")
     with warnings.catch_warnings():
         if adjusts:  # That is for the adjusted result's own verdict to say.

@@ -20,6 +20,7 @@ from jaxabc.core.families import (
     unwrapped,
 )
 from jaxabc.core.pytrees import evaluate_now, float_dtype, is_traced
+from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import ModelError
 from jaxabc.core.threefry import as_key
 
@@ -79,6 +80,7 @@ class IndependentPrior(Mapping[str, Any]):
         return sum((log_density(item, params[name]) for name, item in self.items()), jnp.zeros(()))
 
 
+@usual_settings()
 def draws_of(sample: Callable[[Any], Any], count: int = _SURVEYED) -> Any:
     """NumPy draws of `sample(key)`, always the same; None if it closes over tracers."""
     words = np.random.default_rng(0).integers(0, 2**32, (count, 2), np.uint32)

@@ -64,6 +64,8 @@ def judge(posterior: "Posterior") -> tuple[Doubt, ...]:
 
 def warn_of(posterior: "Posterior", *, but: Collection[str] = ()) -> None:
     """Warn of each doubt, but for those of some kinds."""
+    if any(doubt.kind == "misfit" for doubt in posterior.verdict):  # That is the cause to mend.
+        but = (*but, *WIDE)
     for doubt in posterior.verdict:
         if doubt.kind not in but:
             warn(doubt.message)

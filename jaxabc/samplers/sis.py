@@ -17,6 +17,7 @@ from jaxabc.core.checks import check_choice, check_count, suggest
 from jaxabc.core.keys import check_key
 from jaxabc.core.process import Process
 from jaxabc.core.pytrees import float_dtype, is_traced, take
+from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import SamplingError, Status, warn
 from jaxabc.core.weights import SCHEMES
 from jaxabc.engine.programs import Bound
@@ -177,6 +178,7 @@ def _check_grid(process: Process, grid: Mapping[str, Any]) -> dict[str, Any]:
     return checked
 
 
+@usual_settings()
 def _run(inputs: Inputs, **options: Any) -> Any:
     engine, num_lanes = _engine(inputs, options)
     result = engine.run(_sample, engine, inputs, num_lanes)

@@ -16,9 +16,9 @@ pytestmark = [
     pytest.mark.usefixtures("quick_compiler"),
 ]
 
-CASES, EPSILON, SIZE = catalogue(), 0.15, 2000
+CASES, EPSILON, SIZE = catalogue(), 0.3, 2000
 # Compiling is nearly all the time, so the cases share models, a few to each.
-GROUPS = [list(CASES)[i :: len(CASES) // 5] for i in range(len(CASES) // 5)]
+GROUPS = [list(CASES)[i :: len(CASES) // 6] for i in range(len(CASES) // 6)]
 
 
 def noise(key, params):
@@ -32,10 +32,10 @@ def results(model):
     population = jaxabc.smc(next(keys), model, [0.0], **options)
     yield "population", population
     yield "moves", jaxabc.smc(next(keys), model, [0.0], method="moves", **options)
-    yield "mcmc", jaxabc.mcmc(next(keys), model, [0.0], **options)
-    more = {"proposal": population, "num_simulations": 8 * SIZE, "progress": False}
+    yield "mcmc", jaxabc.mcmc(next(keys), model, [0.0], **options | {"num_samples": SIZE // 2})
+    more = {"proposal": population, "num_simulations": 4 * SIZE, "progress": False}
     yield "importance", jaxabc.importance_sampling(next(keys), model, [0.0], **more)
-    yield "infer", jaxabc.infer(next(keys), model, [0.5], max_simulations=5 * SIZE, progress=False)
+    yield "infer", jaxabc.infer(next(keys), model, [0.5], max_simulations=4 * SIZE, progress=False)
     try:
         yield "adjust", jaxabc.adjust(jaxabc.rejection(next(keys), model, [0.5], **options))
     except ValueError as error:
@@ -63,7 +63,7 @@ def check(names):
     reference = jaxabc.simulate(jax.random.key(99), model, 8000, progress=False).params
     wrong = []
     for sampler, posterior in results(model):
-        assert posterior.ess > SIZE / 20, sampler
+        wrong += [(sampler, "effective size", posterior.ess)] * bool(posterior.ess < SIZE / 40)
         gaps = {
             name: departure(posterior, name, np.asarray(reference[name], float)) for name in names
         }

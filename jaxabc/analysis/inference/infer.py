@@ -20,6 +20,7 @@ from jaxabc.core.model import Model, check_model
 from jaxabc.core.observations import resolve_observed
 from jaxabc.core.posterior import Info, Posterior
 from jaxabc.core.pytrees import take
+from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import Status
 from jaxabc.engine.resources import check_memory
 from jaxabc.engine.runner import Engine
@@ -29,6 +30,7 @@ _DEFAULT_SIMULATIONS = 200_000
 _ENOUGH_DEFAULT_DRAWS, _MOST_DEFAULT_DRAWS = 1000, 10_000
 
 
+@usual_settings()
 def infer(
     key: Any,
     model: Model,

@@ -16,6 +16,7 @@ from jaxabc.analysis.inference.scouting import is_unusual, scout
 from jaxabc.analysis.proposals import Proposal
 from jaxabc.analysis.transport import Transport
 from jaxabc.core.pytrees import float_dtype, select, take
+from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import SamplingError, Status
 from jaxabc.engine.programs import threads
 
@@ -230,7 +231,7 @@ class Run:
         wide = float_dtype() == np.float64
 
         def fit(rng: np.random.Generator, part: Pool) -> Fit:
-            with jax.enable_x64(wide):  # The setting belongs to each thread.
+            with jax.enable_x64(wide), usual_settings():  # Settings belong to each thread.
                 return self._fit(rng, part, *limits)
 
         fits = threads("train", 2).map(fit, self.source.rng.spawn(count), parts)
