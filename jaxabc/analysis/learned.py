@@ -100,6 +100,11 @@ class _Reader:
     exchangeable: Any
 
     def __post_init__(self) -> None:
+        if self.exchangeable and getattr(self.model.simulator, "has_parts", False):
+            raise ModelError(
+                "exchangeable needs the data themselves, which a Python model's summary or record "
+                "leaves with its workers. Make the model without them."
+            )
         if self.exchangeable:
             key = jax.eval_shape(lambda: jax.random.key(0))
             data = jax.eval_shape(self.model.simulator, key, self.model.signature().params)
@@ -252,6 +257,7 @@ class LearnedSummary:
     _reader: _Reader
     _predictor: _Predictor
     _widths: np.ndarray
+    derives_from_model = True
 
     def __call__(self, data: Any) -> dict[str, jax.Array]:
         return self._named(*self._reader(data, self._reader.model.summarize(data)))

@@ -16,6 +16,7 @@ from jax.extend import core
 from jaxabc.core.checks import suggest
 from jaxabc.core.costs import Cost
 from jaxabc.core.datasets import form_of
+from jaxabc.core.hosts import inspecting
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import GUIDE, ModelError, warn
 from jaxabc.core.summaries import Layout, named_leaves
@@ -42,6 +43,7 @@ class Signature:
         traced: Whether the model closes over tracers.
         programs: The traces of the prior and of a simulation.
         constants: Checksums of their constants, which the user may later change in place.
+        hosts: Those of the simulators outside JAX that it calls; see `hosts`.
     """
 
     params: dict[str, jax.ShapeDtypeStruct]
@@ -54,6 +56,7 @@ class Signature:
     traced: bool
     programs: tuple[Any, ...] = dataclasses.field(default=(), repr=False)
     constants: tuple[int, ...] = ()
+    hosts: tuple[Any, ...] = ()
 
     def computes_like(self, other: "Signature") -> bool:
         """Whether two traces of a model are the same program, with the same constants."""
@@ -68,6 +71,11 @@ class Signature:
 @usual_settings()
 def inspect_model(model: Any, key: Any) -> Signature:
     """Trace one simulation, with the kind of key that the user has, and check it."""
+    with inspecting(key) as hosts:
+        return dataclasses.replace(_inspect_with(model, key), hosts=tuple(hosts))
+
+
+def _inspect_with(model: Any, key: Any) -> Signature:
     if key is not None:
         return _inspect(model, jax.ShapeDtypeStruct(key.shape, key.dtype))
     try:

@@ -13,6 +13,7 @@ import numpy as np
 from jaxabc.core import datasets
 from jaxabc.core.captures import Captures, captures, changes
 from jaxabc.core.checks import check_count
+from jaxabc.core.hosts import HostedSimulator
 from jaxabc.core.inspection import Signature, inspect_by_running, inspect_model
 from jaxabc.core.priors import IndependentPrior, Params, as_prior
 from jaxabc.core.pytrees import float_dtype
@@ -105,6 +106,8 @@ class Model:
             part = getattr(self, name)
             if not callable(part) and (part is not None or name == "simulator"):
                 raise ModelError(f"{name} must be a function; got {type(part).__name__}.")
+        if isinstance(self.simulator, HostedSimulator):
+            vars(self).update(self.simulator.parts_for(self))
         if self.augmented is not None and not isinstance(self.augmented, Augmentation):
             raise ModelError("augmented must have init, data, move and moves_per_sweep.")
         if self.cpu_batch_size is not None:
@@ -113,6 +116,57 @@ class Model:
     def replace(self, **changes: Any) -> "Model":
         """A new model with some parts changed."""
         return dataclasses.replace(self, **changes)
+
+    @classmethod
+    def from_python(
+        cls,
+        prior: Any,
+        simulator: Callable[[np.random.Generator, dict[str, Any]], Any],
+        summary: Callable[[Any], Any] | None = None,
+        *,
+        record: Callable[[Any], Mapping[str, Any]] | None = None,
+        executor: Any = None,
+        workers: int | None = None,
+        timeout: float | None = None,
+        batched: bool | int = False,
+    ) -> "Model":
+        """A model whose simulator is any Python: NumPy, msprime, or a call of another program.
+
+        A simulation that raises, gives None or NaN, overruns or kills its process is invalid; the
+        first such failure is shown with its parameters. One call learns the summary's shapes.
+        docs/python.md has the details.
+
+        Args:
+            prior: As for `Model`.
+            simulator: `simulator(rng, params) -> data`. It gets a NumPy `Generator` that comes from
+                the simulation's key, and a dict of NumPy values. The data may be any object.
+            summary: `summary(data)` gives numbers, arrays or a dict of them, always of the same
+                shapes. It is plain Python too, and runs beside the simulator. By default, the data.
+            record: `record(data) -> dict` of values to keep with each draw, likewise.
+            executor: A `concurrent.futures` executor or a Dask client, on which to simulate. By
+                default there is a process for each core.
+            workers: The number of processes; or, with `executor`, how many tasks it runs at once.
+            timeout: The seconds after which a call of the simulator is killed.
+            batched: True, or a size other than 256, if the simulator takes parameters with a row
+                for each simulation and gives as many data sets. `summary` still takes one.
+
+        Returns:
+            A model for any sampler.
+
+        Examples:
+            >>> import jax, jaxabc, numpyro.distributions as dist
+            >>> model = jaxabc.Model.from_python(
+            ...     {"rate": dist.Gamma(2, 1)},
+            ...     lambda rng, params: rng.poisson(params["rate"], 20),
+            ...     summary=lambda counts: {"mean": counts.mean()},
+            ... )
+            >>> jaxabc.simulate(jax.random.key(0), model, 10).summaries.shape
+            (10, 1)
+        """
+        from jaxabc.engine.python.simulator import python_simulator
+
+        hosted = python_simulator(simulator, executor, workers, timeout, batched)
+        return cls(prior, hosted, summary, record)
 
     def signature(self, key: Any = None) -> Signature:
         """The shapes of one simulation. The first call traces the model and checks it."""
@@ -202,6 +256,8 @@ class Model:
         """
         if isinstance(self.summary, Selection):
             return self.summary.model.summarize(data)[np.array(self.summary.places)]
+        if isinstance(self.simulator, HostedSimulator) and self.simulator.has_parts:
+            return self.simulator.summarize(self, data)
         model = self._current()
         form = model.signature().data
         with contextlib.nullcontext() if jit_is_disabled() else usual_settings():

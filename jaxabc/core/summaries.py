@@ -73,6 +73,7 @@ class Selection:
     model: Any
     places: tuple[int, ...]
     names: tuple[str, ...]
+    derives_from_model = True
 
     def __call__(self, data: Any) -> jax.Array:
         return self.model._summary_vector(data)[np.array(self.places)]

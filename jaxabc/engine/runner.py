@@ -26,6 +26,7 @@ from jaxabc.core.settings import is_tracing
 from jaxabc.core.status import Status
 from jaxabc.engine.checkpoints import Checkpoint, Nudged
 from jaxabc.engine.progress import Progress
+from jaxabc.engine.python import steps
 from jaxabc.engine.resources import Blocks, choose_batch_size, dividing
 from jaxabc.engine.workers import Task, Workers, guarded
 
@@ -79,7 +80,8 @@ class Engine:
             )
         self._seconds = check_seconds(max_seconds)
         cost = model.signature().cost if model else Cost()
-        self.workers = Workers(devices, traced=self.traced, in_order=cost.prints)
+        self._hosts = model.signature().hosts if model else ()
+        self.workers = Workers(devices, traced=self.traced, in_order=cost.prints, hosts=self._hosts)
         on_cpu, is_chosen = self.workers.device.platform == "cpu", batch_size is not None
         if is_chosen:
             batch_size = check_count("batch_size", batch_size)
@@ -93,7 +95,13 @@ class Engine:
             traced=self.traced,
         )
         self._blocks = Blocks(self.batch_size)
-        if not is_chosen:
+        if model is not None and self._hosts:
+            wanted = batch_size or (self.batch_size if self.traced else None)
+            self.batch_size = steps.block_size(self._hosts, wanted, model.signature().working_bytes)
+            self._blocks = Blocks(self.batch_size)
+            for host in self._hosts:
+                host.begin()
+        elif not is_chosen:
             self._blocks = Blocks.of(cost, self.batch_size, is_tuned=bool(batch_size) or not on_cpu)
         self._size, self._is_cheap = size, model is not None and not self._blocks.may_be_costly
         self._mapped: dict[Any, int] = {}
@@ -107,6 +115,7 @@ class Engine:
             )
         self._stage = -1
         self._stopped: Status | None = None
+        self._is_interrupted = False
         self._paces: dict[Any, tuple[int, float, float]] = {}
 
     @property
@@ -122,6 +131,10 @@ class Engine:
     def block_for(self, count: int) -> int:
         """The lanes that a worker runs at once, for `count` simulations in all."""
         return self._blocks.for_count(count // self._padders)
+
+    def least_step(self, block: int) -> int:
+        """The fewest simulations that keep every worker busy, in blocks of `block`."""
+        return steps.fewest_lanes(self._hosts) if self._hosts else self.workers.count * block
 
     def search_block(self, stop: counts.Count) -> int:
         """The lanes that a worker runs at once, in a round of a search that ends at `stop`."""
@@ -200,13 +213,16 @@ class Engine:
         """
         if not self.knows_values:
             return work(np.int32(counts.LARGEST_STEP))[0]
+        if self._is_interrupted:
+            raise KeyboardInterrupt
         most, rate, quickest = self._paces.get(name, (first, math.inf, math.inf))
         # A step must outlast its fixed cost, which is at most the quickest step so far.
         seconds = max(_STEP_SECONDS, quickest + min(3 * quickest, 8 * _STEP_SECONDS))
+        seconds = steps.step_seconds(self._hosts) if self._hosts else seconds
         seconds = min(seconds, max(self._time_left(), 0.01))
         limit = int(-self.workers.agree(-max(min(most, rate * seconds), first))) // first * first
         started, compiling = time.monotonic(), self.workers.compile_seconds
-        result, done = work(np.int32(limit))
+        (result, done), self._is_interrupted = steps.salvaging(self._hosts, work, limit, first)
         done = int(np.asarray(done))
         elapsed = time.monotonic() - started - (self.workers.compile_seconds - compiling)
         if done >= limit or 32 * done > most or elapsed > seconds:
@@ -253,6 +269,7 @@ class Engine:
                     self._between_steps(state, describe)
             except KeyboardInterrupt:
                 self._stopped = Status.INTERRUPTED
+                steps.end_processes()
             finally:
                 self._progress.close()
             if checkpoint:
@@ -270,6 +287,8 @@ class Engine:
             self._checkpoint.save(self._stage, state)
         if self._seconds < math.inf and self.workers.agree(-self._time_left()) >= 0:
             self._stopped = Status.MAX_SECONDS
+        if self._is_interrupted:
+            self._stopped = Status.INTERRUPTED
 
 
 def _length(lanes: Any) -> int:

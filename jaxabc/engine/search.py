@@ -108,7 +108,7 @@ def advance(
 
     if engine.knows_values and not search.remaining():
         return search
-    return engine.paced(name, workers.count * block, work)
+    return engine.paced(name, engine.least_step(block), work)
 
 
 def _merge_here(search: Search, pieces: list[Found], count: int) -> Search:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxabc.core import counts
+from jaxabc.core.hosts import HostedSimulator, spare_unless
 from jaxabc.core.keys import Stream, check_key, derive, key_at
 from jaxabc.core.model import Model, check_model
 from jaxabc.core.priors import Params
@@ -18,6 +19,7 @@ from jaxabc.core.pytrees import Struct, take
 from jaxabc.core.settings import jit_is_disabled, usual_settings
 from jaxabc.core.space import Space
 from jaxabc.engine.programs import Use
+from jaxabc.engine.python.steps import standing_in
 from jaxabc.engine.runner import Engine
 
 _CHUNK_BYTES = 2**22
@@ -40,9 +42,18 @@ def sample_prior(model: Model, key: Any) -> Params:
 
 def simulate_one(model: Model, key: Any, params: Params, keep_data: bool = False) -> Rows:
     """One simulation at `params`."""
+    if keep_data and isinstance(model.simulator, HostedSimulator):
+        made = model.simulator(key, params, keep_data=True)
+        summaries, records = model.observe(made)
+        return Rows(params, records, summaries, model.simulator.data_of(made))
     data = model.simulator(key, dict(params))
     summaries, records = model.observe(data)
     return Rows(params, records, summaries, jax.tree.map(jnp.asarray, data) if keep_data else None)
+
+
+def skipped_unless(wanted: Any, model: Model, key: Any) -> Any:
+    """The key to simulate with. Unless the result is `wanted`, it calls no Python simulator."""
+    return spare_unless(wanted, key) if model.signature().hosts else key
 
 
 class Simulations:
@@ -74,6 +85,9 @@ class Simulations:
         signature = self.model.signature()
         if self._by_hand:
             return signature.data
+        if isinstance(self.model.simulator, HostedSimulator):
+            one = functools.partial(simulate_one, self.model, keep_data=True)
+            return jax.eval_shape(one, self.key, signature.params).data
         with usual_settings():
             return jax.eval_shape(
                 lambda *args: self.model.simulator(*args), self.key, signature.params
@@ -158,7 +172,8 @@ def probe(model: Model, key: Any) -> Rows:
     block = min(engine.batch_size, _PROBES)
     part = (counts.from_int(0), np.int32(_PROBES), None)
     chunk = _Chunk(model, False, block, -(-_PROBES // block) * block)
-    rows = engine.workers.call(chunk, key, part, use=Use.ONCE)
+    with standing_in(model.signature().hosts, key):
+        rows = engine.workers.call(chunk, key, part, use=Use.ONCE)
     return jax.tree.map(lambda x: np.asarray(x)[:_PROBES], rows)
 
 

@@ -146,7 +146,7 @@ def _own_devices(devices: Any) -> list[Any]:
 def _identity(key: Any, stream: RowStream) -> dict[str, Any]:
     """The manifest's fields. A model is known by what it simulates, whatever its code or JAX."""
     typed = key if is_typed(key) else jax.random.wrap_key_data(key)
-    probes = stream.rows(0, _PROBES)
+    probes = stream.probes(_PROBES)
     digest = hashlib.sha256()
     for array in (stream.given or {}).values():
         digest.update(np.ascontiguousarray(array).data)
@@ -175,7 +175,7 @@ def _recognised(fresh: "Manifest", stored: "Manifest", stream: RowStream) -> "Ma
     adopted = dataclasses.replace(fresh, fingerprint=stored.fingerprint)
     if not stored.difference(fresh) or stored.difference(adopted):
         return fresh
-    probes = stream.rows(0, _PROBES)
+    probes = stream.probes(_PROBES)
     params = storage.group(probes, "params")
     theirs, ours, first = (
         np.array(stored.fingerprint),
@@ -184,7 +184,7 @@ def _recognised(fresh: "Manifest", stored: "Manifest", stream: RowStream) -> "Ma
     )
     if not same_simulations(theirs[:, :first], ours[:, :first]):
         return fresh
-    others = [_fingerprint(stream.rows(0, _PROBES, x))[:, first:] for x in nudged(params)]
+    others = [_fingerprint(stream.probes(_PROBES, x))[:, first:] for x in nudged(params)]
     return adopted if differ_by_rounding(theirs[:, first:], ours[:, first:], others) else fresh
 
 

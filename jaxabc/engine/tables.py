@@ -19,6 +19,7 @@ from jaxabc.core.storage import Columns, MemorySource
 from jaxabc.core.summaries import named_leaves
 from jaxabc.core.table import Table
 from jaxabc.engine.progress import Progress
+from jaxabc.engine.python.steps import standing_in
 from jaxabc.engine.resources import check_memory
 from jaxabc.engine.simulation import Simulations
 
@@ -125,16 +126,21 @@ class RowStream:
             found |= {f"data/{name[5:]}": array for name, array in leaves if array.size}
         return found
 
+    def probes(self, count: int, given: Columns | None = None) -> Columns:
+        """The first rows, as far as they serve to tell this model from another."""
+        with standing_in(self.model.signature().hosts, self._simulations.key):
+            return self.rows(0, count, given)
+
     def pieces(self, rows: range) -> Iterator[Columns]:
         """A range of rows, in pieces that each take a moment and little memory."""
         engine = self._simulations.engine
         block = self._simulations.block = engine.block_for(len(rows))
-        least = engine.workers.count * block
+        least = engine.least_step(block)
         most = max(_PIECE_BYTES // (self.row_bytes * least), 1) * least
         start = rows.start
 
         def work(limit: Any) -> tuple[Columns, int]:
-            count = min(int(limit) // least * least, most, rows.stop - start)
+            count = min(int(limit), most, rows.stop - start)
             return self.rows(start, count), count if count < int(limit) - least else int(limit)
 
         while start < rows.stop:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import re
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -19,6 +20,7 @@ from jaxabc.core.pytrees import float_dtype, take
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import GUIDE, ModelError
 from jaxabc.engine.programs import Use, program, threads
+from jaxabc.engine.python.desk import serve
 
 Task = Callable[[Any, Any], Any]
 """`task(shared, part)`: pure, hashable, and compiled once for each set of shapes."""
@@ -63,6 +65,8 @@ def guarded() -> Iterator[None]:
 class Workers:
     """Runs one task on several parts at once; a CPU takes them one by one if they are `in_order`.
 
+    A model's `hosts` have workers of their own, so its programs run one at a time on one device.
+
     Attributes:
         count: How many parts run at once.
         device: The local device for work that is not spread.
@@ -70,12 +74,16 @@ class Workers:
         rehearsing: While set, work gives zeros, and its programs compile in the background.
     """
 
-    def __init__(self, devices: Any, *, traced: bool, in_order: bool = False) -> None:
+    def __init__(
+        self, devices: Any, *, traced: bool, in_order: bool = False, hosts: Sequence[Any] = ()
+    ) -> None:
         chosen = resolve_devices(devices)
         local = [device for device in chosen if device.process_index == jax.process_index()]
         if not local:
             raise ValueError("devices must include one of this process's own.")
-        self.traced, self.device = traced, local[0]
+        if hosts:
+            chosen, in_order = (local[0],), True
+        self.traced, self.device, self.hosts = traced, local[0], hosts
         self.spans_hosts = len(local) < len(chosen)
         spread = len(chosen) > 1 and not (traced and devices is None)
         self.mesh = Mesh(np.array(chosen), ("workers",)) if spread else None
@@ -137,6 +145,8 @@ class Workers:
         found = program(function, args, sharding, use)
         ready = (lambda *_: found.zeros()) if self.rehearsing else found.executable.result()
         self.compile_seconds += time.monotonic() - started
+        if self.hosts and use != Use.BOOKKEEPING and not self.rehearsing:
+            return functools.partial(serve, self.hosts, ready)
         return ready
 
     def _here(self, tree: Any) -> Any:

@@ -119,12 +119,18 @@ class Kernel:
         return point, space.log_density(point)
 
     def evaluate(
-        self, problem: Problem, level: Level, key: Any, params: Params, latent: Any
+        self,
+        problem: Problem,
+        level: Level,
+        key: Any,
+        params: Params,
+        latent: Any,
+        wanted: Any = True,
     ) -> Any:
         """The `Outcome` of a state, and how many of its simulations were invalid."""
         model = problem.model
         if not self.augmented or model.augmented is None:
-            return self.likelihood.evaluate(problem, key, params, level.distance)
+            return self.likelihood.evaluate(problem, key, params, level.distance, wanted)
         summaries, records = model.observe(model.augmented.data(params, latent))
         scored = problem.score(key, summaries, records, level.distance)
         return Outcome(take(scored, None)), jnp.isnan(scored.distance)
@@ -166,7 +172,7 @@ class Kernel:
         inside = new.log_prior > -jnp.inf
         # The simulator never sees parameters that the prior rules out.
         params = new.params if self.augmented else select(inside, new.params, old.params)
-        outcome, invalid = self.evaluate(problem, level, key, params, new.latent)
+        outcome, invalid = self.evaluate(problem, level, key, params, new.latent, inside)
         log_ratio += new.log_prior - old.log_prior
         log_ratio += outcome.log_likelihood(level) - old.outcome.log_likelihood(level)
         accept = inside & (-random.exponential(coin) < log_ratio)

@@ -156,7 +156,7 @@ def draw(shared: Any, key: Any) -> tuple[Row, Any]:
         return sample_prior(problem.model, key), point, jnp.array(True)
 
     params, point, inside = jax.lax.cond(from_prior, prior, proposed)
-    scored = problem.simulate(key, params, cut.distance)
+    scored = problem.simulate(key, params, cut.distance, inside)
     return Row(params, scored, point), jnp.where(inside, cut.rank(scored), jnp.inf)
 
 

@@ -19,7 +19,7 @@ from jaxabc.core.priors import Params
 from jaxabc.core.pytrees import Struct, float_dtype, select, static
 from jaxabc.core.space import Space, unsurveyed
 from jaxabc.core.weights import normalize
-from jaxabc.engine.simulation import sample_prior, simulate_one
+from jaxabc.engine.simulation import sample_prior, simulate_one, skipped_unless
 from jaxabc.samplers.proposals import GaussianProposer
 
 INDEX = "model"
@@ -60,7 +60,10 @@ def joint_model(models: tuple[Model, ...]) -> Model:
     """The model that holds all of `models`, with equal prior weight."""
 
     def simulate(key: Any, params: Params) -> Any:
-        rows = [simulate_one(model, key, part(params, i)) for i, model in enumerate(models)]
+        rows = [
+            simulate_one(model, skipped_unless(params[INDEX] == i, model, key), part(params, i))
+            for i, model in enumerate(models)
+        ]
         summaries = jnp.stack([row.summaries for row in rows])[params[INDEX]]
         return summaries, _joined([row.records for row in rows])
 

@@ -80,16 +80,20 @@ class Likelihood:
         """Whether a draw goes with one simulation, whose records it can keep."""
         return self.kind in ("kernel", "kernel_density")
 
-    def evaluate(self, problem: Problem, key: Any, params: Params, distance: Distance) -> Any:
+    def evaluate(
+        self, problem: Problem, key: Any, params: Params, distance: Distance, wanted: Any
+    ) -> Any:
         """The `Outcome` at `params`, and how many of its simulations were invalid."""
         if callable(self.kind):
             estimate = jnp.asarray(self.kind(key, dict(params)), float_dtype()).reshape(())
             return _estimated(_nowhere(problem), estimate), ~(estimate < jnp.inf)
         if self.replicates == 1:
-            scored = take(problem.simulate(key, params, distance), None)
+            scored = take(problem.simulate(key, params, distance, wanted), None)
         else:
             streams = _FIRST_REPLICATE + jnp.arange(self.replicates, dtype=jnp.uint32)
-            scored = jax.vmap(lambda i: problem.simulate(derive(key, i), params, distance))(streams)
+            scored = jax.vmap(lambda i: problem.simulate(derive(key, i), params, distance, wanted))(
+                streams
+            )
         invalid = jnp.isnan(scored.distance).sum()
         if self.kind == "kernel":
             return Outcome(scored), invalid

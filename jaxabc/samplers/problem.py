@@ -25,7 +25,7 @@ from jaxabc.engine.packing import Packing
 from jaxabc.engine.recognition import nudged
 from jaxabc.engine.resources import check_memory
 from jaxabc.engine.runner import Engine
-from jaxabc.engine.simulation import Rows, Simulations, probe, simulate_one
+from jaxabc.engine.simulation import Rows, Simulations, probe, simulate_one, skipped_unless
 from jaxabc.io import archive
 
 UNLIMITED = 2**55
@@ -89,9 +89,9 @@ class Problem(Struct):
         measure = jnp.vectorize(lambda row: self.measure(row, distance), signature="(k)->()")
         return scored.replace(distance=measure(scored.summaries))
 
-    def simulate(self, key: Any, params: Params, distance: Distance) -> Scored:
-        """Simulate at `params`, and score the result."""
-        rows = simulate_one(self.model, key, params)
+    def simulate(self, key: Any, params: Params, distance: Distance, wanted: Any = True) -> Scored:
+        """Simulate at `params`, and score the result, which means nothing unless `wanted`."""
+        rows = simulate_one(self.model, skipped_unless(wanted, self.model, key), params)
         # Without the barrier XLA simulates twice: for the distance, and for the row that is kept.
         return self.score(key, jax.lax.optimization_barrier(rows.summaries), rows.records, distance)
 
@@ -210,6 +210,8 @@ def _simulated(problem: Problem, rows: Rows) -> dict[str, Any]:
 
 
 def _nudged_identities(problem: Problem) -> list[dict[str, Any]]:
+    if problem.model.signature().hosts:  # Its probes are one simulation, whatever the parameters.
+        return [_simulated(problem, probe(problem.model, problem.key))]
     source = Simulations(problem.key, problem.model, devices=jax.local_devices()[0])
     rows = probe(problem.model, problem.key)
     count = len(rows.summaries)

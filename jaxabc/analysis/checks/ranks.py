@@ -102,7 +102,7 @@ def calibration(
             Or a `Table`, which is read once for all the data sets.
         levels: Of the central intervals whose coverage is reported.
         batched: Whether the runs are compiled as one, under `jax.vmap`. Set it to False for a
-            sampler that cannot be traced, such as `infer`.
+            sampler that cannot be traced, such as `infer`. A Python model's never are.
         num_samples, adjust: For a table: the rows kept (200), and a method of `jaxabc.adjust`.
     """
     model = check_model(model, check_key(key))
@@ -116,7 +116,7 @@ def calibration(
         batch = sampler.reject(datasets.summaries, num_samples=num_samples or 200)
         found = synthetic.batch_outcomes(batch, truths, adjust)
     else:
-        run = _Run(model, sampler)
+        run, batched = _Run(model, sampler), batched and not model.signature().hosts
         found = run.all(stage_key(key, 1), datasets.summaries, truths, batched, devices)
     found = _finished(found)
     ranks = found.ranks(generator(stage_key(key, 2)))[:, order]

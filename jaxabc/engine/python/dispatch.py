@@ -1,0 +1,168 @@
+"""Cuts calls of a simulator into tasks for an executor, and waits for every one of them."""
+
+import contextlib
+import dataclasses
+import functools
+import math
+import queue
+import threading
+from collections.abc import Callable
+from concurrent import futures
+from concurrent.futures.process import BrokenProcessPool
+from typing import Any
+
+from jaxabc.core.machine import cpu_cores
+from jaxabc.core.status import ModelError, SamplingError, warn
+from jaxabc.engine.programs import threads
+from jaxabc.engine.python import children, worker
+from jaxabc.engine.python.jobs import Job, Shipped
+from jaxabc.engine.python.worker import Task
+
+# A task should outlast the cost of sending it, and be short enough that no worker ends far later.
+_LOCAL_SECONDS, _REMOTE_SECONDS, _LONGEST_SECONDS = 0.02, 0.05, 0.5
+_GUESSED_WORKERS = 16
+_MOST_ATTEMPTS = 4
+
+Deliver = Callable[[int, dict[str, Any]], None]
+"""Takes the number of a task's first call, and its result."""
+
+
+@dataclasses.dataclass
+class _Parcel:
+    """A task as an executor gets it. It is pickled only if the executor needs that."""
+
+    job: Job
+    task: Task
+    is_watched: bool
+    timeout: float | None
+    stop: threading.Event
+
+    def __call__(self) -> Any:
+        if not self.is_watched:
+            return self.job.run(self.task)
+        return children.supervise(*self.job.pickled, self.task, self.timeout, self.stop)
+
+    def __reduce__(self) -> Any:
+        if not self.is_watched:
+            return functools.partial, (Shipped(worker.enter), *self.job.pickled, self.task)
+        return functools.partial, (children.supervise, *self.job.pickled, self.task, self.timeout)
+
+
+class Dispatcher:
+    """An executor, and how it is used.
+
+    The default is a thread for each worker, which watches a child process. Another executor's
+    workers simulate by themselves, until a timeout or a crash calls for children there too.
+
+    Attributes:
+        seconds: The time of a call, as last measured.
+    """
+
+    def __init__(self, executor: Any, workers: int | None, timeout: float | None) -> None:
+        self._executor, self._workers, self._timeout = executor, workers, timeout
+        self._is_watched = executor is None or timeout is not None
+        self.seconds = math.inf
+
+    def _known_workers(self) -> int | None:
+        if self._workers or self._executor is None:
+            return self._workers or cpu_cores()
+        return getattr(self._executor, "_max_workers", None)
+
+    @property
+    def workers(self) -> int:
+        """How many calls run at once; a guess, for an executor that does not say."""
+        return self._known_workers() or _GUESSED_WORKERS
+
+    def start(self, job: Job) -> None:
+        """Have the local processes get ready for a run."""
+        children.retire()
+        if self._executor is None:
+            children.start(self.workers, *job.pickled)
+
+    def run(self, job: Job, task: Task, deliver: Deliver) -> None:
+        """Make every call of `task`. After Ctrl-C, what had finished is still delivered."""
+        total, sent, stop = len(task["sizes"]), 0, threading.Event()
+        running: dict[futures.Future[Any], tuple[int, int, int]] = {}
+        ended: queue.SimpleQueue[futures.Future[Any]] = queue.SimpleQueue()
+        window = 2 * (self._known_workers() or total)
+
+        def submit(first: int, last: int, attempt: int) -> None:
+            part = children.part_of(task, first, last)
+            try:
+                executor = self._executor or threads("python", self.workers)
+                future = executor.submit(_Parcel(job, part, self._is_watched, self._timeout, stop))
+            except BrokenProcessPool:
+                self._go_local()
+                return submit(first, last, attempt)
+            running[future] = (first, last, attempt)
+            future.add_done_callback(ended.put)
+
+        try:
+            while running or sent < total:
+                while sent < total and len(running) < window:
+                    size = self._task_size(total - sent, total)
+                    submit(sent, sent + size, 1)
+                    sent += size
+                future = next_of(ended)
+                first, last, attempt = running[future]
+                try:
+                    result = future.result()
+                except (Exception, futures.CancelledError) as error:
+                    self._recover(error, attempt)
+                    submit(first, last, attempt + 1)
+                else:
+                    self._measure(result["seconds"] / (last - first))
+                    deliver(first, result)
+                del running[future]
+        except BaseException:
+            stop.set()
+            self._wind_up(running, deliver)
+            raise
+
+    def _task_size(self, left: int, total: int) -> int:
+        """Tasks get smaller toward the end, so that the workers finish together."""
+        shortest = _LOCAL_SECONDS if self._executor is None else _REMOTE_SECONDS
+        least = min(shortest / self.seconds, math.ceil(total / self.workers))
+        size = min(max(left / (2 * self.workers), least), _LONGEST_SECONDS / self.seconds)
+        return min(max(math.ceil(size), 1), left)
+
+    def _measure(self, seconds: float) -> None:
+        seconds = max(seconds, 1e-7)
+        self.seconds = seconds if self.seconds > 8 * seconds else (self.seconds + seconds) / 2
+
+    def _recover(self, error: BaseException, attempt: int) -> None:
+        """A task was lost, perhaps with its worker. In a child, a call that does that is found."""
+        if isinstance(error, ModelError | ImportError):
+            raise error
+        if self._executor is None and attempt == 1:
+            raise error
+        if attempt >= _MOST_ATTEMPTS:
+            raise SamplingError(
+                f"The executor failed to run a task {attempt} times: {error!r}. A run with "
+                "checkpoint= goes on from where it stopped."
+            ) from error
+        self._is_watched = True
+
+    def _go_local(self) -> None:
+        self._workers, self._executor, self._is_watched = self.workers, None, True
+        warn(
+            "A process of the executor died, which leaves it unusable, so jaxabc goes on with "
+            "processes of its own."
+        )
+
+    def _wind_up(self, running: dict[futures.Future[Any], Any], deliver: Deliver) -> None:
+        for future in running:
+            future.cancel()
+        is_ours = self._executor is None or isinstance(self._executor, futures.ThreadPoolExecutor)
+        for future, (first, *_) in running.items():
+            if future.done() or (is_ours and self._is_watched):
+                with contextlib.suppress(BaseException):
+                    deliver(first, future.result())
+        children.retire(everyone=True)
+
+
+def next_of(items: queue.SimpleQueue[Any]) -> Any:
+    """`get`, which Ctrl-C interrupts on any system, and whichever thread the signal went to."""
+    while True:
+        with contextlib.suppress(queue.Empty):
+            return items.get(timeout=0.1)
