@@ -63,7 +63,7 @@ def choose_model(
         method: "evidence" runs `smc` on each model and compares their evidences; it is the most
             accurate, above all for an unlikely model. "rejection" draws the model too from its
             prior (Algorithm 6 of Didelot et al. 2010), and "joint" runs SMC over the model and its
-            parameters together; for these two, a draw costs a simulation of every model.
+            parameters together; for these two, a draw costs a simulation of every JAX model.
         prior: Prior probabilities or odds, by name; by default equal.
         num_samples: Draws for each model by "evidence"; otherwise, in all.
         epsilon: The shared tolerance. By default, as small as the budget allows.

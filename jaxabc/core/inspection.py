@@ -161,7 +161,8 @@ def _explained(part: str, function: Callable[..., Any], *args: Any) -> Any:
         raise ModelError(
             f"The {part} needs the value of an array that JAX is tracing: it passes it to NumPy "
             "or to Python's float, int or range, or takes a shape from it. Use jax.numpy and "
-            f"jax.random, and pad arrays to a fixed shape. See the guide, {GUIDE}."
+            "jax.random, and pad arrays to a fixed shape; or make the model with "
+            f"Model.from_python. See the guide, {GUIDE}."
         ) from error
 
 

@@ -66,7 +66,8 @@ class Dispatcher:
     def _known_workers(self) -> int | None:
         if self._workers or self._executor is None:
             return self._workers or cpu_cores()
-        return getattr(self._executor, "_max_workers", None)
+        executor = self._executor  # The first is mpi4py's, the second the standard library's.
+        return getattr(executor, "num_workers", None) or getattr(executor, "_max_workers", None)
 
     @property
     def workers(self) -> int:

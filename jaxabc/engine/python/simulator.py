@@ -211,17 +211,20 @@ class _FirstLanes:
 
     @functools.cached_property
     def _model(self) -> Model:
-        return Model(
+        model = Model(
             self._prior, lambda key, _: key_words(key), record=lambda words: {"(key)": words}
         )
+        # In Python 3.11 all models share a lock on each of these, which this thread may now hold.
+        _ = model.summary_names, model.supports
+        return model
 
     def __call__(self, key: Any, start: int, count: int) -> Any:
-        wide = float_dtype() == np.float64
+        model, wide = self._model, float_dtype() == np.float64
 
         def draw() -> Any:
             with jax.enable_x64(wide):
                 device = jax.local_devices()[0]
-                return Simulations(key, self._model, devices=device).rows(start, count)
+                return Simulations(key, model, devices=device).rows(start, count)
 
         rows = threads("first", 1).submit(draw).result()  # This thread may be tracing.
         return rows.records["(key)"], rows.params
