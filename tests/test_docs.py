@@ -15,7 +15,7 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-FITTING = {"adjustment", "checking", "microsatellites", "model-choice", "simplex", "sis"}
+FITTING = {"adjustment", "checking", "microsatellites", "model-choice", "python", "simplex", "sis"}
 
 
 @pytest.mark.parametrize(
