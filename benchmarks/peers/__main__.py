@@ -12,7 +12,8 @@ import sys
 from pathlib import Path
 
 from benchmarks import common
-from benchmarks.peers import engine, environments
+from benchmarks.peers import engine, environments, python_tasks
+from jaxabc.core.machine import cpu_cores
 
 SIMULATORS = ["sequences", "microsatellites", "simplex", "walks"]
 
@@ -104,6 +105,47 @@ class Peers:
         header = ["Library", "20: simulations/s", "200: simulations/s", "20: MB", "200: MB"]
         common.print_table(header, rows, title="Ten times the summaries: rejection, Gaussian noise")
 
+    def _python_libraries(self):
+        return [name for name in ("pyabc", "elfi") if name in self.pythons]
+
+    def python_rates(self):
+        rows = []
+        for cost, ours, theirs in ((1e-3, 20_000, 8000), (2e-5, 200_000, 8000)):
+            entries = [("jaxabc", {"sampler": name}, ours) for name in ("smc", "rejection")]
+            for library, settings, budget in entries + [
+                (name, {}, theirs) for name in self._python_libraries()
+            ]:
+                work = {"cost": cost, "budget": budget, "num_particles": 1000}
+                result = self._run(library, "python_rate", **work, **settings)
+                rate, label = _rate(result), self._label(library, settings)
+                share = rate and 100 * rate * cost / cpu_cores()
+                made, first = result.get("simulations"), result.get("compile_seconds")
+                rows.append([f"{cost * 1e3:g} ms", label, made, rate, share, first])
+        header = ["Simulator", "Library", "Simulations", "A second", "In the simulator (%)"]
+        title = "A NumPy simulator of one data set a call, on every core"
+        common.print_table([*header, "Starting (s)"], rows, title=title)
+
+    def python_accuracy(self):
+        rows = []
+        for task in python_tasks.SIMULATORS:
+            work = {"task": task, "seeds": 3, "num_particles": 1000}
+            results = [
+                (self._label(name), self._run(name, "python_accuracy", budget=30_000, **work))
+                for name in self._python_libraries()
+            ]
+            third = int(min((x["simulations"] for _, x in results), default=30_000) / 3)
+            for sampler, budget in (("smc", third), ("infer", third), ("infer", third // 4)):
+                result = self._run(
+                    "jaxabc", "python_accuracy", budget=budget, sampler=sampler, **work
+                )
+                results.append((f"jaxabc.{sampler}", result))
+            for label, result in results:
+                errors = result["errors"]
+                each = ", ".join(f"{error:.3f}" for error in errors)
+                rows.append([task, label, result["simulations"], sum(errors) / 3, each])
+        header = ["Task", "Library", "Simulations", "Error", "Each seed"]
+        common.print_table(header, rows, title="The largest error of a distribution function")
+
 
 def _rate(result):
     return result["simulations"] / result["seconds"] if "seconds" in result else None
@@ -115,7 +157,7 @@ def simulator(name):
 
 
 def main():
-    compared = ["rejection", "smc", "particles", "summaries"]
+    compared = ["rejection", "smc", "particles", "summaries", "python_rates", "python_accuracy"]
     costs = (engine.memory, engine.recompiling, engine.compiling, engine.cold_start)
     own = {section.__name__: section for section in costs}
     own |= {name: functools.partial(simulator, name) for name in SIMULATORS}

@@ -78,6 +78,9 @@ def serve(**jobs):
     """
     request = json.loads(sys.argv[1])
     limit, run = request.pop("limit"), jobs[request.pop("job")](**request)
+    if isinstance(run, dict):  # A job that is not timed.
+        print("\n" + json.dumps(run))
+        return
     signal.signal(signal.SIGALRM, _time_out)
     signal.alarm(limit)
     try:

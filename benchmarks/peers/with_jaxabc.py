@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxabc
-from benchmarks.peers import tasks
+from benchmarks.peers import python_tasks, tasks
 from benchmarks.two_moons import OBSERVED, two_moons
 
 
@@ -44,5 +44,21 @@ def smc(num_particles, epsilon):
     return run
 
 
+def python_smc(task, cost, budget, num_particles, sampler="smc"):
+    def simulate(rng, params):
+        return python_tasks.simulate(task, cost, rng, *params["theta"])
+
+    model = jaxabc.Model.from_python(two_moons().prior, simulate)
+    options = {"max_simulations": budget, "progress": False}
+    options |= {} if sampler == "infer" else {"num_samples": num_particles}
+
+    def run(seed):
+        fit = getattr(jaxabc, sampler)(jax.random.key(seed), model, np.zeros(2), **options)
+        theta, weights = np.asarray(fit.samples["theta"]), np.asarray(fit.weights)
+        return tasks.Fit(theta, weights, fit.epsilon, fit.num_simulations)
+
+    return run
+
+
 if __name__ == "__main__":
-    tasks.serve(rejection=rejection, smc=smc)
+    tasks.serve(rejection=rejection, smc=smc, **python_tasks.jobs(python_smc))

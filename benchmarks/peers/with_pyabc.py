@@ -7,7 +7,7 @@ import tempfile
 import numpy as np
 import pyabc
 
-from benchmarks.peers import tasks
+from benchmarks.peers import python_tasks, tasks
 
 logging.getLogger("ABC").setLevel(logging.ERROR)
 
@@ -16,9 +16,9 @@ def _simulate(simulate, parameters):
     return {"x": simulate(parameters["a"], parameters["b"], np.random)}
 
 
-def _run(task, seed, options, **stopping):
+def _run(simulator, seed, options, **stopping):
     """The last population, its tolerance, and the number of simulations."""
-    simulate, num_summaries = tasks.simulator(task)
+    simulate, num_summaries = simulator
     prior = pyabc.Distribution(a=pyabc.RV("uniform", -1, 2), b=pyabc.RV("uniform", -1, 2))
     np.random.seed(seed)
     model = pyabc.FunctionModel(functools.partial(_simulate, simulate), name="task")
@@ -41,15 +41,25 @@ def rejection(task, num_simulations):
 
     def run(seed):
         options = {"population_size": tasks.NUM_DRAWS, "eps": pyabc.ConstantEpsilon(epsilon)}
-        return _run(task, seed, options, max_nr_populations=1).num_simulations
+        return _run(tasks.simulator(task), seed, options, max_nr_populations=1).num_simulations
 
     return run
 
 
 def smc(num_particles, epsilon):
     options = {"population_size": num_particles}
-    return lambda seed: _run("two_moons", seed, options, minimum_epsilon=epsilon)
+    return lambda seed: _run(tasks.simulator("two_moons"), seed, options, minimum_epsilon=epsilon)
+
+
+def python_smc(task, cost, budget, num_particles):
+    """It ends with the generation that passes the budget."""
+
+    def simulate(a, b, rng):
+        return python_tasks.simulate(task, cost, rng, a, b)
+
+    options = {"population_size": num_particles}
+    return lambda seed: _run((simulate, 2), seed, options, max_total_nr_simulations=budget)
 
 
 if __name__ == "__main__":
-    tasks.serve(rejection=rejection, smc=smc)
+    tasks.serve(rejection=rejection, smc=smc, **python_tasks.jobs(python_smc))
