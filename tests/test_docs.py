@@ -16,6 +16,7 @@ def blocks(page):
 
 
 FITTING = {"adjustment", "checking", "microsatellites", "model-choice", "python", "simplex", "sis"}
+FITTING |= {"other-libraries"}
 
 
 @pytest.mark.parametrize(

@@ -215,7 +215,7 @@ def _undo_overfitting(points: np.ndarray, rows: np.ndarray, weights: np.ndarray)
     return mean + (points - mean) * np.sqrt(ratio) if ratio > 1 + 2 * error else points
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jax.jit
 def _keep_in_support(
     model: Model | None, samples: Any, moved: Any, log_weights: Any
 ) -> tuple[Any, jax.Array, jax.Array]:

@@ -22,7 +22,7 @@ from jaxabc.analysis.networks import (
 from jaxabc.analysis.proposals import Proposal
 from jaxabc.core.checks import check_choice, check_count
 from jaxabc.core.keys import check_key
-from jaxabc.core.model import Model, check_model
+from jaxabc.core.model import Model, check_model, data_shapes
 from jaxabc.core.posterior import Posterior
 from jaxabc.core.pytrees import Struct, float_dtype, static, take
 from jaxabc.core.settings import usual_settings
@@ -106,9 +106,7 @@ class _Reader:
                 "leaves with its workers. Make the model without them."
             )
         if self.exchangeable:
-            key = jax.eval_shape(lambda: jax.random.key(0))
-            data = jax.eval_shape(self.model.simulator, key, self.model.signature().params)
-            jax.eval_shape(self._rows, data)
+            jax.eval_shape(self._rows, data_shapes(self.model))
 
     def _rows(self, data: Any) -> jax.Array:
         leaves = jax.tree.leaves(self.exchangeable(data) if callable(self.exchangeable) else data)

@@ -21,7 +21,7 @@ from jaxabc.core.checks import check_choice, check_count, check_seconds
 from jaxabc.core.distances import Distance, resolve_distance
 from jaxabc.core.kernels import log_kernel
 from jaxabc.core.keys import check_key, stage_key
-from jaxabc.core.model import Model, check_model
+from jaxabc.core.model import Model, check_model, template_of
 from jaxabc.core.observations import follow_distance, keep_summaries, present
 from jaxabc.core.posterior import Info, Posterior, keep_draws
 from jaxabc.core.pytrees import float_dtype
@@ -187,7 +187,8 @@ def _together(
         whole = rejection(key, model, observed, **options)
     else:
         count = max(min(options["num_samples"] // 2, 2000), 100)
-        proposers = tuple(GaussianProposer(m, True, count, "systematic") for m in models.values())
+        templates = map(template_of, models.values())
+        proposers = tuple(GaussianProposer(m, True, count, "systematic") for m in templates)
         whole = smc(key, model, observed, proposal=joint.JointProposer(proposers), **options)
         if options["epsilon"] is not None:
             whole = _narrowed(whole, float(np.ravel(options["epsilon"])[-1]))

@@ -15,7 +15,7 @@ from jaxabc.cli import output, values
 from jaxabc.cli.studies import Study, build_model, find_study
 from jaxabc.core.checks import check_choice, suggest
 from jaxabc.core.distances import NAMES
-from jaxabc.core.model import Model
+from jaxabc.core.model import Model, data_shapes
 from jaxabc.core.posterior import Posterior
 from jaxabc.core.status import Status
 from jaxabc.core.summaries import check_observed, element_names
@@ -137,7 +137,7 @@ def _observation(study: Study, model: Model, options: Namespace) -> np.ndarray:
 def _summarize(study: Study, model: Model) -> np.ndarray:
     """The data's summaries. A user's model must simulate data of the same shape."""
     if not study.facts and isinstance(study.data, np.ndarray):
-        shapes = jax.eval_shape(model.simulator, jax.random.key(0), model.signature().params)
+        shapes = data_shapes(model)
         shape: Any = getattr(shapes, "shape", study.data.shape)
         if shape != study.data.shape:
             if np.squeeze(study.data).shape != tuple(size for size in shape if size != 1):

@@ -17,6 +17,7 @@ from numpyro.distributions.constraints import Constraint
 
 from jaxabc.core import random
 from jaxabc.core.checks import check_fraction
+from jaxabc.core.from_scipy import translated
 from jaxabc.core.keys import derive
 from jaxabc.core.pytrees import is_traced
 from jaxabc.core.sampling import sample_distribution
@@ -68,6 +69,7 @@ class PointMassMixture:
 
     def __post_init__(self) -> None:
         check_fraction("weight", self.weight)
+        object.__setattr__(self, "distribution", translated(self.distribution, "distribution"))
         if self.distribution.shape() or self.distribution.support.is_discrete:
             raise ValueError("PointMassMixture needs a continuous distribution of one number.")
 

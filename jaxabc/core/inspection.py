@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import inspect
 import math
 import re
 import zlib
@@ -17,6 +18,7 @@ from jaxabc.core.checks import suggest
 from jaxabc.core.costs import Cost
 from jaxabc.core.datasets import form_of
 from jaxabc.core.hosts import inspecting
+from jaxabc.core.inputs import filled, shapes_of
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import GUIDE, ModelError, warn
 from jaxabc.core.summaries import Layout, named_leaves
@@ -90,8 +92,13 @@ def _inspect(model: Any, key: jax.ShapeDtypeStruct) -> Signature:
     found: dict[str, Any] = {"key": key}
     # Tracing is cached by function, so each lambda traces afresh.
     prior = jax.make_jaxpr(lambda key: _draw(model, found, key))(key)
-    first = jax.make_jaxpr(lambda *args: _simulate(model, found, *args))(key, found["params"])
-    second = jax.make_jaxpr(lambda *args: _simulate(model, found, *args))(key, found["params"])
+    _check_arguments(model)
+
+    def simulate(key: Any, params: dict[str, Any], arrays: list[Any]) -> list[Any]:
+        return _simulate(model, found, key, params, filled(model.inputs, arrays))
+
+    shapes = (key, found["params"], shapes_of(model.inputs))
+    first, second = (jax.make_jaxpr(lambda *args: simulate(*args))(*shapes) for _ in range(2))
     _check_outputs(found)
     _check_randomness(first, second)
     traced = any(isinstance(c, jax.core.Tracer) for c in (*prior.consts, *first.consts))
@@ -109,25 +116,42 @@ def inspect_by_running(model: Any, key: Any) -> Signature:
     """The shapes of a model that cannot be traced, as one that is being debugged, from one run."""
     key = jax.random.key(0) if key is None else key
     found: dict[str, Any] = {"key": jax.ShapeDtypeStruct(key.shape, key.dtype)}
-    _simulate(model, found, key, _draw(model, found, key))
+    _simulate(model, found, key, _draw(model, found, key), model.inputs)
     _check_outputs(found)
     return Signature(**found, working_bytes=16, cost=Cost(), traced=False)
 
 
 def _draw(model: Any, found: dict[str, Any], key: Any) -> dict[str, Any]:
-    params = _explained("prior", model.prior.sample, key)
+    params = explained("prior", model.prior.sample, key)
     found["params"] = _shapes("prior's sample(key)", params)
     return dict(params)
 
 
-def _simulate(model: Any, found: dict[str, Any], key: Any, params: dict[str, Any]) -> list[Any]:
-    data = _explained("simulator", model.simulator, key, _Parameters(params))
+def _check_arguments(model: Any) -> None:
+    names = ["key", "params"] + ["inputs"] * (model.inputs is not None)
+    try:
+        inspect.signature(model.simulator, follow_wrapped=False).bind(*names)
+    except ValueError:  # Python cannot tell what it takes.
+        return
+    except TypeError as error:
+        raise ModelError(
+            f"The simulator cannot be called as simulator({', '.join(names)}): {error}. It gets a "
+            "third argument if, and only if, the model has inputs=."
+        ) from None
+
+
+def _simulate(
+    model: Any, found: dict[str, Any], key: Any, params: dict[str, Any], inputs: Any
+) -> list[Any]:
+    given = () if inputs is None else (inputs,)
+    derived = model._derived(params)
+    data = explained("simulator", model.simulator, key, _Parameters(params | derived), *given)
     found["data"] = form_of(data)
-    summary = data if model.summary is None else _explained("summary", model.summary, data)
+    summary = data if model.summary is None else explained("summary", model.summary, data)
     leaves = list(named_leaves(summary))
     found["summaries"] = tuple((name, tuple(leaf.shape)) for name, leaf in leaves)
-    records = {} if model.record is None else _explained("record", model.record, data)
-    found["records"] = _shapes("record(data)", records)
+    records = {} if model.record is None else explained("record", model.record, data)
+    found["records"] = _shapes("prior", derived) | _shapes("record(data)", records)
     return [leaf for _, leaf in leaves]
 
 
@@ -149,7 +173,8 @@ class _Parameters(dict[str, Any]):
         return cls(zip(names, values, strict=True))
 
 
-def _explained(part: str, function: Callable[..., Any], *args: Any) -> Any:
+def explained(part: str, function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, with the remedy if it cannot be traced."""
     try:
         return function(*args)
     except jax.errors.TracerBoolConversionError as error:

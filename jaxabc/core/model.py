@@ -1,9 +1,10 @@
 """The model: a prior, a simulator, and what is kept of each simulated data set."""
 
 import contextlib
+import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, Protocol, runtime_checkable
 
 import jax
@@ -14,13 +15,18 @@ from jaxabc.core import datasets
 from jaxabc.core.captures import Captures, captures, changes
 from jaxabc.core.checks import check_count
 from jaxabc.core.hosts import HostedSimulator
+from jaxabc.core.inputs import Inputs, arrays_of, as_inputs, filled, form_of, same_form, shapes_of
 from jaxabc.core.inspection import Signature, inspect_by_running, inspect_model
 from jaxabc.core.priors import IndependentPrior, Params, as_prior
 from jaxabc.core.pytrees import float_dtype
 from jaxabc.core.settings import jit_is_disabled, usual_settings
+from jaxabc.core.sites.prior import SitePrior
+from jaxabc.core.sites.simulator import parts_of
 from jaxabc.core.status import ModelError
 from jaxabc.core.summaries import Selection, flatten, layout_names, named_leaves
 from jaxabc.core.supports import Support
+
+_MOST_FORMS = 16
 
 
 @runtime_checkable
@@ -28,7 +34,8 @@ class Augmentation(Protocol):
     """A simulator's latent state, with local moves (Marjoram et al. 2003).
 
     `mcmc` and `smc(method="moves")` keep the latent state with the parameters, and change it a
-    little at a time instead of simulating afresh.
+    little at a time instead of simulating afresh. If the model has `inputs`, each method gets them
+    as a further, last argument.
     """
 
     @property
@@ -62,6 +69,7 @@ class _Traces:
         restless: The paths of those that tracing itself changes, such as a count of calls.
         idle: The paths of those that have changed to no effect.
         successor: The copy that runs in its place, once such a value has changed what it does.
+        relatives: The templates that differ from its own only in the form of their inputs.
     """
 
     signatures: dict[Any, Signature] = dataclasses.field(default_factory=dict)
@@ -70,15 +78,19 @@ class _Traces:
     restless: set[Any] = dataclasses.field(default_factory=set)
     idle: set[Any] = dataclasses.field(default_factory=set)
     successor: "Model | None" = None
+    relatives: list["Model"] = dataclasses.field(default_factory=list)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
     """A prior and a simulator. Make it once: compiled programs are cached by the object.
 
+    It is a pytree, whose leaves are the arrays of its `inputs`.
+
     Attributes:
-        prior: A dict of NumPyro distributions; or, for dependent parameters, an object with
-            `sample(key) -> dict` and `log_prob(params)`, which must be −inf outside the support.
+        prior: A dict of NumPyro or frozen SciPy distributions. For dependent parameters, a NumPyro
+            function of no arguments; or an object with `sample(key) -> dict` and
+            `log_prob(params)`, which must be −inf outside the support.
             That object may also have `support`, a dict of NumPyro constraints.
         simulator: `simulator(key, params) -> data`: a pure JAX function that gives any pytree.
         summary: `summary(data)` gives a vector, or a dict of named values, flattened in the order
@@ -87,15 +99,22 @@ class Model:
         augmented: An `Augmentation`, for samplers that can move the latent state.
         cpu_batch_size: How many simulations a CPU core runs at once. By default it is chosen from
             the simulator's memory.
+        inputs: Covariates and large constants, as any pytree. The simulator is then called as
+            `simulator(key, params, inputs)`. `replace(inputs=...)` with the same shapes and types
+            compiles nothing, and works under `jax.vmap`.
     """
 
     prior: Any
-    simulator: Callable[[Any, Params], Any]
+    simulator: Callable[..., Any]
     summary: Callable[[Any], Any] | None = None
     record: Callable[[Any], Mapping[str, Any]] | None = None
     _: dataclasses.KW_ONLY
     augmented: Augmentation | None = None
     cpu_batch_size: int | None = None
+    inputs: Inputs = None
+
+    def __init_subclass__(cls) -> None:
+        _register(cls)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "prior", as_prior(self.prior))
@@ -112,10 +131,59 @@ class Model:
             raise ModelError("augmented must have init, data, move and moves_per_sweep.")
         if self.cpu_batch_size is not None:
             check_count("cpu_batch_size", self.cpu_batch_size)
+        inputs = as_inputs(self.inputs)
+        object.__setattr__(self, "inputs", form_of(inputs))
+        template = copy.copy(self) if arrays_of(inputs) else self
+        vars(self)["_traces"].relatives.append(template)
+        vars(self).update(vars(with_arrays(template, arrays_of(inputs))))
+
+    @classmethod
+    def from_numpyro(
+        cls,
+        function: Callable[..., Any],
+        /,
+        *args: Any,
+        observed: str | Collection[str] | None = None,
+        summary: Callable[[Any], Any] | None = None,
+        **kwargs: Any,
+    ) -> "Model":
+        """The model that a NumPyro function describes; see docs/other-libraries.md.
+
+        Args:
+            function: A NumPyro model. It may have plates, `scan` and `cond`, but no `factor`.
+            *args, **kwargs: Its arguments. Arrays that the prior does not read become `inputs`.
+            observed: The sites that are the data; by default those given `obs=`, or else "y".
+                They are always simulated: `obs=` gives only their shape.
+            summary: As for `Model`. It gets a dict of those sites.
+
+        Returns:
+            A model whose parameters are the other sample sites, and whose records are the
+            deterministic sites and any draws that follow from the data.
+
+        Examples:
+            >>> import jaxabc, numpyro, numpyro.distributions as dist, numpy as np
+            >>> def regression(x, y=None):
+            ...     slope = numpyro.sample("slope", dist.Normal(0, 1))
+            ...     numpyro.sample("y", dist.Normal(slope * x, 1), obs=y)
+            >>> model = jaxabc.Model.from_numpyro(regression, np.arange(2.0), observed=["y"])
+            >>> model.parameter_names, model.summary_names, list(model.inputs)
+            (('slope',), ('y[0]', 'y[1]'), ['x'])
+        """
+        return cls(summary=summary, **parts_of(function, args, kwargs, observed))
 
     def replace(self, **changes: Any) -> "Model":
-        """A new model with some parts changed."""
-        return dataclasses.replace(self, **changes)
+        """A new model with some parts changed. If only `inputs` are, it shares this one's compiled
+        programs."""
+        if set(changes) != {"inputs"}:
+            return dataclasses.replace(self, **changes)
+        inputs, relatives = as_inputs(changes["inputs"]), vars(self)["_traces"].relatives
+        form = form_of(inputs)
+        template = next((own for own in relatives if same_form(own.inputs, form)), None)
+        if template is None:
+            template = dataclasses.replace(self, inputs=form)
+            relatives[:] = [*relatives[1 - _MOST_FORMS :], template]
+            vars(template)["_traces"].relatives = relatives
+        return with_arrays(template, arrays_of(inputs))
 
     @classmethod
     def from_python(
@@ -177,7 +245,7 @@ class Model:
         if dtype not in cache:
             before = self._captures()
             try:
-                cache[dtype] = inspect_model(self, key)
+                cache[dtype] = inspect_model(template_of(self), key)
             except ModelError as error:
                 if not (jit_is_disabled() and isinstance(error.__cause__, TypeError | IndexError)):
                     raise
@@ -195,12 +263,20 @@ class Model:
         """This model; or a copy, if a value that it reads has changed what it computes."""
         traces: _Traces = vars(self)["_traces"]
         traces.untraced = None
+        if (template := template_of(self)) is not self:
+            if (current := template._current()) is template:
+                return self
+            self._forget_names()
+            return with_arrays(current, jax.tree.leaves(self))
         current = self._retraced() if traces.successor is None else traces.successor._current()
         if current is not self and current is not traces.successor:
             traces.successor, traces.signatures = current, vars(current)["_traces"].signatures
-            for name in ("summary_names", "supports"):
-                vars(self).pop(name, None)
+            self._forget_names()
         return current
+
+    def _forget_names(self) -> None:
+        for name in ("summary_names", "supports"):
+            vars(self).pop(name, None)
 
     def _retraced(self) -> "Model":
         traces: _Traces = vars(self)["_traces"]
@@ -212,9 +288,9 @@ class Model:
             return self
         if not (changed <= traces.idle or old.cost.calls_back or old.cost.prints):
             jax.clear_caches()  # They hold old values too: in loop bodies and inner jits.
-        copy = self.replace()
-        if not copy.signature(old.key).computes_like(old):
-            return copy
+        fresh = self.replace()
+        if not fresh.signature(old.key).computes_like(old):
+            return fresh
         traces.captures, traces.idle = self._captures(), traces.idle | changed
         return self
 
@@ -269,6 +345,10 @@ class Model:
         written = [name for name, _ in self.signature().summaries] if len(leaves) > 1 else []
         return flatten([leaves[n] for n in (written if set(written) == set(leaves) else leaves)])
 
+    def _derived(self, params: Params) -> Params:
+        """The prior's deterministic sites, which the simulator reads and which are recorded."""
+        return self.prior.derive(params) if isinstance(self.prior, SitePrior) else {}
+
     def observe(self, data: Any) -> tuple[jax.Array, dict[str, jax.Array]]:
         """The summary vector and the records of one simulated data set."""
         records = {} if self.record is None else self.record(data)
@@ -280,12 +360,61 @@ class Model:
         return f"Model(prior={prior}, simulator={name})"
 
 
+def template_of(model: Model) -> Model:
+    """The one object behind all the models that differ only in the values of their inputs.
+
+    It has their form in place of the inputs, so it cannot simulate. Caches and static arguments
+    hold it. A model without inputs is its own template.
+    """
+    return vars(model).get("_template", model)
+
+
+def extra_arguments(model: Model) -> tuple[Inputs, ...]:
+    """The arguments that follow the others in a call of the simulator: the inputs, if any."""
+    return () if model.inputs is None else (model.inputs,)
+
+
+def data_shapes(model: Model) -> Any:
+    """The shapes and types of a simulated data set, as the simulator's own pytree."""
+    return _data_shapes(template_of(model), float_dtype())
+
+
+@functools.lru_cache(maxsize=16)
+def _data_shapes(template: Model, precision: Any) -> Any:
+    def simulate(key: Any, params: Params, arrays: list[Any]) -> Any:
+        model = with_arrays(template, arrays)
+        return model.simulator(key, params | model._derived(params), *extra_arguments(model))
+
+    signature = template.signature()
+    return jax.eval_shape(simulate, signature.key, signature.params, shapes_of(template.inputs))
+
+
+def with_arrays(template: Model, arrays: Iterable[Any]) -> Model:
+    """The model of this template whose leaves are `arrays`."""
+    if not (arrays := tuple(arrays)):
+        return template
+    model, inputs = object.__new__(type(template)), filled(template.inputs, arrays)
+    vars(model).update(vars(template), inputs=inputs, _arrays=arrays, _template=template)
+    return model
+
+
+def _register(kind: type[Model]) -> None:
+    jax.tree_util.register_pytree_node(
+        kind, lambda model: (vars(model).get("_arrays", ()), template_of(model)), with_arrays
+    )
+
+
+_register(Model)
+
+
 def check_model(model: Any, key: Any) -> Model:
     """Return `model` once it has been traced with this kind of key; or, if a global that it reads
     has changed since, a copy for which nothing stale is compiled."""
     if not isinstance(model, Model):
         hint = "; call it first, as in models.sequences()" if callable(model) else ""
         raise TypeError(f"model must be a jaxabc.Model; got {type(model).__name__}{hint}.")
+    if not same_form(form_of(model.inputs), template_of(model).inputs):  # As after `tree.map`.
+        model = model.replace(inputs=model.inputs)
     model = model._current()
     model.signature(key)
     return model

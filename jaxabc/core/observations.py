@@ -12,7 +12,7 @@ import numpy as np
 from jaxabc.core import sample_distances
 from jaxabc.core.checks import check_choice
 from jaxabc.core.distances import Distance
-from jaxabc.core.model import Model
+from jaxabc.core.model import Model, template_of, with_arrays
 from jaxabc.core.pytrees import is_traced
 from jaxabc.core.summaries import Selection, check_observed
 
@@ -59,7 +59,9 @@ def places_of(kept: Sequence[str], names: Sequence[str]) -> tuple[int, ...]:
 
 def keep_summaries(model: Model, names: Sequence[str]) -> Model:
     """The model with only these of its summaries."""
-    return model if tuple(names) == model.summary_names else _reduced(model, tuple(names))
+    if tuple(names) == model.summary_names:
+        return model
+    return with_arrays(_reduced(template_of(model), tuple(names)), jax.tree.leaves(model))
 
 
 @functools.lru_cache(maxsize=64)

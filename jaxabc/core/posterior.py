@@ -77,7 +77,8 @@ class Posterior(Struct, display.Reported):
             "acceptance_rate", "ess", "log_evidence".
         diagnostics: Arrays by name; for MCMC "acceptance_rate", "r_hat/NAME" and "ess/NAME".
         info: Names, supports and settings.
-        model: The model, or None for a result loaded from a file or made from a table.
+        model: The model, or None for a result loaded from a file or made from a table. Its
+            `inputs` are among the leaves.
     """
 
     samples: dict[str, Any]
@@ -96,7 +97,7 @@ class Posterior(Struct, display.Reported):
     history: dict[str, Any]
     diagnostics: dict[str, Any]
     info: Info = static()
-    model: Model | None = static(default=None)
+    model: Model | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.samples, dict):  # JAX sorts dicts; put back the order written.

@@ -1,4 +1,4 @@
-"""Priors: a dict of NumPyro distributions, or any object with `sample` and `log_prob`."""
+"""Priors: a dict of distributions, a NumPyro function, or an object of the user's own."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -19,6 +19,7 @@ from jaxabc.core.families import (
     support_of,
     unwrapped,
 )
+from jaxabc.core.from_scipy import is_from_scipy, translated
 from jaxabc.core.pytrees import evaluate_now, float_dtype, is_traced
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import ModelError
@@ -35,13 +36,14 @@ class IndependentPrior(Mapping[str, Any]):
     def __init__(self, distributions: Mapping[str, Any]) -> None:
         if not distributions:
             raise ModelError("The prior has no parameter. Write, say, {'mu': dist.Normal(0, 1)}.")
+        distributions = {n: translated(x, f"The prior of {n!r}") for n, x in distributions.items()}
         for name, item in distributions.items():
             if not isinstance(name, str):
                 raise ModelError(f"Parameter names must be strings; got {name!r}.")
             if not isinstance(item, Family):
                 raise ModelError(
-                    f"The prior of {name!r} must be a NumPyro distribution, such as "
-                    f"numpyro.distributions.Normal(0, 1); got {item!r}."
+                    f"The prior of {name!r} must be a NumPyro distribution, or a frozen SciPy one, "
+                    f"such as numpyro.distributions.Normal(0, 1); got {item!r}."
                 )
         self._distributions, self._checked = dict(distributions), False
 
@@ -66,7 +68,7 @@ class IndependentPrior(Mapping[str, Any]):
         """Refuse, by name, a distribution that cannot be drawn from as it is written."""
         if not self._checked:
             for name, item in self.items():
-                _check_arguments(name, item)
+                check_arguments(name, item)
                 if not is_regular(item) and type(unwrapped(item)) not in (dist.Delta, dist.Gamma):
                     _check_draws(name, item)
         self._checked = True
@@ -97,7 +99,8 @@ def _family_draws(family: Family, precision: Any) -> np.ndarray | None:
     return draws_of(functools.partial(draw, family, stream=0))
 
 
-def _check_arguments(name: str, family: Family) -> None:
+def check_arguments(name: str, family: Family) -> None:
+    """Refuse a distribution that is improper, or whose bounds are in the wrong order."""
     base = unwrapped(family)
     if isinstance(base, dist.ImproperUniform | dist.Unit):
         raise ModelError(
@@ -142,15 +145,21 @@ def _check_draws(name: str, family: Family) -> None:
 
 def as_prior(prior: Any) -> Any:
     """An object with `sample(key)` and `log_prob(params)`."""
-    if isinstance(prior, dist.Distribution):
+    from jaxabc.core.sites.prior import SitePrior, prior_from  # It builds on this module.
+
+    if isinstance(prior, SitePrior):
+        return prior.current()
+    if isinstance(prior, dist.Distribution) or is_from_scipy(prior):
         raise ModelError("Name the prior's parameters: write prior={'theta': distribution}.")
     if all(callable(getattr(prior, name, None)) for name in ("sample", "log_prob")):
         return prior
     if isinstance(prior, Mapping):
         return IndependentPrior(prior)
+    if callable(prior):
+        return prior_from(prior).current()
     raise ModelError(
-        "The prior must be a dict of NumPyro distributions, or an object with sample(key) and "
-        f"log_prob(params); got {type(prior).__name__}."
+        "The prior must be a dict of distributions, a NumPyro function, or an object with "
+        f"sample(key) and log_prob(params); got {type(prior).__name__}."
     )
 
 

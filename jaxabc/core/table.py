@@ -290,13 +290,13 @@ class Table(Reported):
             return (), self
         keys = tuple(self.source.columns)
         arrays = [self.source.whole(key) for key in keys]
-        return arrays, (keys, self.info, self.model, self.independent, self.status)
+        return (*arrays, self.model), (keys, self.info, self.independent, self.status)
 
     @classmethod
     def tree_unflatten(cls, fixed: Any, arrays: Any) -> "Table":
         if isinstance(fixed, Table):
             return fixed
-        keys, info, model, *rest = fixed
+        (keys, info, *rest), (*arrays, model) = fixed, arrays
         return cls(MemorySource(dict(zip(keys, arrays, strict=True))), info, model, None, *rest)
 
 

@@ -112,7 +112,7 @@ def select(
         history={},
         diagnostics={"acceptance_rate": floats(rate)},
         info=table.info.replace(sampler="rejection", kernel=kernel),
-        model=table.model,
+        model=jax.tree.map(repeated, table.model),
     )
     return posterior, nearest
 

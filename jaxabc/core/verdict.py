@@ -8,6 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxabc.core.families import unwrapped
+from jaxabc.core.model import template_of
 from jaxabc.core.priors import IndependentPrior, draws_of
 from jaxabc.core.remainder import remainder
 from jaxabc.core.scaling import rounding
@@ -100,9 +101,9 @@ class _Draws(NamedTuple):
 
     def prior(self) -> Columns:
         """Draws of the prior; none if it is not known."""
-        model = self.posterior.model
-        if model is None:
+        if self.posterior.model is None:
             return {}
+        model = template_of(self.posterior.model)
         if "_prior_draws" not in vars(model):
             found = draws_of(model.prior.sample, _PRIOR_DRAWS)
             vars(model)["_prior_draws"] = _columns(found or {})

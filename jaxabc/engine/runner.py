@@ -72,7 +72,9 @@ class Engine:
         progress: bool = False,
     ) -> None:
         self._started = time.monotonic()
-        self.traced = is_traced(inputs) or is_tracing() or bool(model and model.signature().traced)
+        self.traced = (
+            is_traced((inputs, model)) or is_tracing() or bool(model and model.signature().traced)
+        )
         if self.traced and (max_seconds is not None or checkpoint is not None):
             raise ValueError(
                 "max_seconds and checkpoint need the host's clock and disk, so they do not work "

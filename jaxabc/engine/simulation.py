@@ -13,7 +13,7 @@ from jax import lax
 from jaxabc.core import counts
 from jaxabc.core.hosts import HostedSimulator, spare_unless
 from jaxabc.core.keys import Stream, check_key, derive, key_at
-from jaxabc.core.model import Model, check_model
+from jaxabc.core.model import Model, check_model, data_shapes, extra_arguments, template_of
 from jaxabc.core.priors import Params
 from jaxabc.core.pytrees import Struct, take
 from jaxabc.core.settings import jit_is_disabled, usual_settings
@@ -42,13 +42,15 @@ def sample_prior(model: Model, key: Any) -> Params:
 
 def simulate_one(model: Model, key: Any, params: Params, keep_data: bool = False) -> Rows:
     """One simulation at `params`."""
+    derived = model._derived(params)
     if keep_data and isinstance(model.simulator, HostedSimulator):
-        made = model.simulator(key, params, keep_data=True)
+        made = model.simulator(key, params | derived, keep_data=True)
         summaries, records = model.observe(made)
-        return Rows(params, records, summaries, model.simulator.data_of(made))
-    data = model.simulator(key, dict(params))
+        return Rows(params, derived | records, summaries, model.simulator.data_of(made))
+    data = model.simulator(key, params | derived, *extra_arguments(model))
     summaries, records = model.observe(data)
-    return Rows(params, records, summaries, jax.tree.map(jnp.asarray, data) if keep_data else None)
+    kept = jax.tree.map(jnp.asarray, data) if keep_data else None
+    return Rows(params, derived | records, summaries, kept)
 
 
 def skipped_unless(wanted: Any, model: Model, key: Any) -> Any:
@@ -82,16 +84,13 @@ class Simulations:
         return self._row_bytes[keep_data]
 
     def _data_shapes(self) -> Any:
-        signature = self.model.signature()
         if self._by_hand:
-            return signature.data
+            return self.model.signature().data
         if isinstance(self.model.simulator, HostedSimulator):
             one = functools.partial(simulate_one, self.model, keep_data=True)
-            return jax.eval_shape(one, self.key, signature.params).data
+            return jax.eval_shape(one, self.key, self.model.signature().params).data
         with usual_settings():
-            return jax.eval_shape(
-                lambda *args: self.model.simulator(*args), self.key, signature.params
-            )
+            return data_shapes(self.model)
 
     def rows(
         self,
@@ -121,8 +120,8 @@ class Simulations:
         found = []
         for i in range(count):
             with usual_settings():
-                index, given = counts.from_int(start + i), take(params, i)
-                key, chosen = _inputs(self.model, self.key, index, given)
+                index, row = counts.from_int(start + i), take(params, i)
+                key, chosen = _arguments(template_of(self.model), self.key, index, row)
             found.append(simulate_one(self.model, key, chosen, keep_data))
         return jax.tree.map(lambda *parts: np.stack(parts), *found)
 
@@ -134,7 +133,7 @@ class Simulations:
         capacity = (
             -(-count // workers) if engine.traced else _CHUNK_BYTES // self.row_bytes(keep_data)
         )
-        task = _Chunk(self.model, keep_data, block, max(-(-capacity // block), 1) * block)
+        task = _Chunk(keep_data, block, max(-(-capacity // block), 1) * block)
         xp: Any = jnp if engine.traced else np
         given = None if params is None else {name: xp.asarray(x) for name, x in params.items()}
         pieces = []
@@ -147,7 +146,7 @@ class Simulations:
             chosen = given and take(
                 given, np.minimum(edges[:-1, None] + np.arange(task.capacity), count - 1)
             )
-            found = engine.workers.spread(task, self.key, (starts, sizes, chosen))
+            found = engine.workers.spread(task, (self.key, self.model), (starts, sizes, chosen))
             found = jax.tree.map(xp.asarray, found)
             pieces += [take(found, (i, slice(n))) for i, n in enumerate(sizes)]
         return jax.tree.map(lambda *parts: xp.concatenate(parts), *pieces)
@@ -158,7 +157,7 @@ def _parameters(model: Model, key: Any, given: Params | None) -> Params:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _inputs(
+def _arguments(
     model: Model, key: Any, index: counts.Count, given: Params | None
 ) -> tuple[Any, Params]:
     key = key_at(key, Stream.SIMULATOR, index)
@@ -171,9 +170,9 @@ def probe(model: Model, key: Any) -> Rows:
     engine = Engine(key, label="probe", model=model, devices=device)
     block = min(engine.batch_size, _PROBES)
     part = (counts.from_int(0), np.int32(_PROBES), None)
-    chunk = _Chunk(model, False, block, -(-_PROBES // block) * block)
+    chunk = _Chunk(False, block, -(-_PROBES // block) * block)
     with standing_in(model.signature().hosts, key):
-        rows = engine.workers.call(chunk, key, part, use=Use.ONCE)
+        rows = engine.workers.call(chunk, (key, model), part, use=Use.ONCE)
     return jax.tree.map(lambda x: np.asarray(x)[:_PROBES], rows)
 
 
@@ -181,13 +180,12 @@ def probe(model: Model, key: Any) -> Rows:
 class _Chunk:
     """Up to `capacity` consecutive simulations; it works only on the blocks that are needed."""
 
-    model: Model
     keep_data: bool
     block: int
     capacity: int
 
-    def __call__(self, key: Any, part: Any) -> Rows:
-        start, count, given = part
+    def __call__(self, shared: tuple[Any, Model], part: Any) -> Rows:
+        (key, model), (start, count, given) = shared, part
 
         def lanes(number: Any) -> jax.Array:
             return jnp.clip(
@@ -198,8 +196,8 @@ class _Chunk:
             return key_at(key, Stream.SIMULATOR, counts.advance(start, lanes(number)))
 
         def one(key: Any, params: Any) -> Rows:
-            params = _parameters(self.model, key, params)
-            return simulate_one(self.model, key, params, self.keep_data)
+            params = _parameters(model, key, params)
+            return simulate_one(model, key, params, self.keep_data)
 
         simulate = jax.jit(jax.vmap(one))  # Traced once, for both its shapes and its use.
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxabc.core import storage
+from jaxabc.core import inputs, storage
 from jaxabc.core.checks import check_count, check_seconds, same_simulations
 from jaxabc.core.keys import is_typed, key_words
 from jaxabc.core.model import Model
@@ -156,6 +156,7 @@ def _identity(key: Any, stream: RowStream) -> dict[str, Any]:
         "shapes": storage.shapes_of(probes),
         "given": None if stream.given is None else digest.hexdigest(),
         "fingerprint": _fingerprint(probes).tolist(),
+        "inputs": inputs.digest(stream.model.inputs),
     }
 
 

@@ -45,6 +45,7 @@ class Manifest:
         given: A digest of the parameter values swept over; None for draws from the prior.
         fingerprint: Values from the first simulations, which tell one model from another.
         num_simulations: The most that any run has asked for.
+        inputs: A digest of the model's inputs; None, and not stored, if it has none.
     """
 
     key: dict[str, Any]
@@ -53,6 +54,7 @@ class Manifest:
     given: str | None
     fingerprint: list[list[float]]
     num_simulations: int
+    inputs: str | None = None
 
     @property
     def layout(self) -> parquet.Layout:
@@ -61,7 +63,7 @@ class Manifest:
     @property
     def stamp(self) -> str:
         """A digest that every shard of this sweep carries."""
-        text = json.dumps([self.key, self.layout, self.given])
+        text = json.dumps([self.key, self.layout, self.given, *filter(None, [self.inputs])])
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     def prng_key(self) -> jax.Array:
@@ -74,6 +76,8 @@ class Manifest:
             return "key"
         if self.given != other.given:
             return "set of parameter values"
+        if self.inputs != other.inputs:
+            return "set of inputs"
         if bool(storage.group(self.shapes, "data")) != bool(storage.group(other.shapes, "data")):
             return "keep_data"
         if self.layout != other.layout or self.info.supports != other.info.supports:
@@ -93,6 +97,8 @@ class Shard(NamedTuple):
 def write_manifest(folder: Path, manifest: Manifest) -> None:
     header = {"format": "jaxabc", "version": FORMAT_VERSION, "kind": "sweep"}
     content = vars(manifest) | {"info": dataclasses.asdict(manifest.info)}
+    if manifest.inputs is None:
+        del content["inputs"]
     content["shapes"] = {
         key: [shape, dtype.name] for key, (shape, dtype) in manifest.shapes.items()
     }
@@ -121,6 +127,7 @@ def read_manifest(folder: Path) -> Manifest:
         content["info"] = read_info(content["info"])
         content["shapes"] = {k: (tuple(s), np.dtype(t)) for k, (s, t) in content["shapes"].items()}
         content["fingerprint"] = [list(map(float, row)) for row in content["fingerprint"]]
+        content.setdefault("inputs", None)
         return Manifest(*(content[field.name] for field in dataclasses.fields(Manifest)))
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: it is not a whole manifest ({error}).") from None

@@ -16,6 +16,7 @@ from jax import lax
 
 from jaxabc.core import counts, random
 from jaxabc.core.keys import Stream, derive, key_at
+from jaxabc.core.model import extra_arguments
 from jaxabc.core.priors import Params, as_prior
 from jaxabc.core.pytrees import Struct, float_dtype, select, take
 from jaxabc.core.sampling import sample_distribution
@@ -131,15 +132,17 @@ class Kernel:
         model = problem.model
         if not self.augmented or model.augmented is None:
             return self.likelihood.evaluate(problem, key, params, level.distance, wanted)
-        summaries, records = model.observe(model.augmented.data(params, latent))
-        scored = problem.score(key, summaries, records, level.distance)
+        data = model.augmented.data(params, latent, *extra_arguments(model))
+        summaries, records = model.observe(data)
+        scored = problem.score(key, summaries, model._derived(params) | records, level.distance)
         return Outcome(take(scored, None)), jnp.isnan(scored.distance)
 
     def start(self, problem: Problem, level: Level, key: Any) -> Particle:
         """A particle from the prior."""
         model = problem.model
         params = sample_prior(model, key)
-        latent = model.augmented.init(key, params) if self.augmented and model.augmented else None
+        moves = model.augmented if self.augmented else None
+        latent = moves.init(key, params, *extra_arguments(model)) if moves else None
         outcome, _ = self.evaluate(problem, level, key, params, latent)
         return Particle(params, *self.place(Space(model), key, params), outcome, latent)
 
@@ -157,7 +160,9 @@ class Kernel:
             log_ratio = jnp.sum(back.log_prob(old.params)) - jnp.sum(forth.log_prob(params))
         else:
             assert model.augmented is not None
-            params, latent, log_ratio = model.augmented.move(key, old.params, old.latent, step)
+            params, latent, log_ratio = model.augmented.move(
+                key, old.params, old.latent, step, *extra_arguments(model)
+            )
             params = space.cast(params)
         new = old.replace(params=params, latent=latent, log_prior=space.log_prior(params))
         return new, log_ratio, 0.0

@@ -14,7 +14,7 @@ import numpy as np
 from jaxabc.core import counts
 from jaxabc.core.checks import check_count, check_epsilon
 from jaxabc.core.keys import Stream, derive, key_at
-from jaxabc.core.model import Model
+from jaxabc.core.model import Model, template_of
 from jaxabc.core.posterior import Posterior
 from jaxabc.core.priors import Params, as_prior
 from jaxabc.core.pytrees import Struct, select
@@ -113,7 +113,7 @@ def importance_sampling(
 
 
 def _proposal(engine: Engine, problem: Problem, proposal: Any, around: Population | None) -> Any:
-    model = problem.model
+    model = template_of(problem.model)
     if around is None:
         source = _source(model, as_prior(proposal))
         fallback = engine.call(Bound(sample_prior, model), problem.key)

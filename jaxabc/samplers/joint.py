@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.core import random
+from jaxabc.core.inputs import shapes_of
 from jaxabc.core.keys import derive
-from jaxabc.core.model import Model
+from jaxabc.core.model import Model, template_of, with_arrays
 from jaxabc.core.priors import Params
 from jaxabc.core.pytrees import Struct, float_dtype, select, static
 from jaxabc.core.space import Space, unsurveyed
@@ -55,14 +56,19 @@ class _Prior:
         return sum(own) - jnp.log(len(self.models))
 
 
-@functools.lru_cache(maxsize=16)
 def joint_model(models: tuple[Model, ...]) -> Model:
     """The model that holds all of `models`, with equal prior weight."""
+    arrays, structure = jax.tree.flatten(models)
+    joint = _joint_model(tuple(map(template_of, models)), structure)
+    return with_arrays(joint, arrays)
 
-    def simulate(key: Any, params: Params) -> Any:
+
+@functools.lru_cache(maxsize=16)
+def _joint_model(models: tuple[Model, ...], structure: Any) -> Model:
+    def simulate(key: Any, params: Params, arrays: Any = ()) -> Any:
         rows = [
             simulate_one(model, skipped_unless(params[INDEX] == i, model, key), part(params, i))
-            for i, model in enumerate(models)
+            for i, model in enumerate(jax.tree.unflatten(structure, arrays))
         ]
         summaries = jnp.stack([row.summaries for row in rows])[params[INDEX]]
         return summaries, _joined([row.records for row in rows])
@@ -74,6 +80,7 @@ def joint_model(models: tuple[Model, ...]) -> Model:
         summary=lambda data: data[0],
         record=lambda data: data[1],
         cpu_batch_size=min(sizes, default=None),
+        inputs=shapes_of([model.inputs for model in models]) or None,
     )
     return unsurveyed(joint)  # Each model's own space makes its proposals.
 

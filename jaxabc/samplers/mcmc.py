@@ -18,6 +18,7 @@ import numpyro.distributions as dist
 
 from jaxabc.core import counts, random
 from jaxabc.core.checks import check_choice, check_count, check_epsilon
+from jaxabc.core.from_scipy import translated
 from jaxabc.core.keys import Stream, key_at
 from jaxabc.core.model import Model
 from jaxabc.core.posterior import Posterior
@@ -102,6 +103,7 @@ def mcmc(
     estimate = _likelihood(likelihood, replicates, epsilon)
     if callable(likelihood) and not isinstance(model, Model):
         model, observed = _bare_model(as_prior(model)), [0.0]
+    epsilon = translated(epsilon, "epsilon")
     tolerance_prior = epsilon if isinstance(epsilon, dist.Distribution) else None
     has_target = epsilon is not None or not estimate.has_tolerance
     budget = resolve_budget(max_simulations, num_samples, has_epsilon=has_target)

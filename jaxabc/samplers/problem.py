@@ -12,6 +12,7 @@ import numpy as np
 from jaxabc.core import counts, random
 from jaxabc.core.checks import check_choice, check_count
 from jaxabc.core.distances import Distance, resolve_distance
+from jaxabc.core.inputs import digest
 from jaxabc.core.inspection import working_bytes
 from jaxabc.core.kernels import KERNELS, reach
 from jaxabc.core.keys import Stream, check_key, derive
@@ -65,7 +66,7 @@ class Problem(Struct):
     observed: Any
     distance: Distance
     budget: counts.Count
-    model: Model = static()
+    model: Model
     kernel: str = static()
 
     def score(self, key: Any, summaries: Any, records: Any, distance: Distance) -> Scored:
@@ -198,6 +199,7 @@ def _identity(problem: Problem) -> dict[str, Any]:
         "distance": [distance.name, distance.learns],
         "distance's scale": distance.scale,
         "model's names": [*model.parameter_names, *model.record_names],
+        "set of inputs": digest(model.inputs),
         **_simulated(problem, probe(model, problem.key)),
     }
 

@@ -29,7 +29,7 @@ from jaxabc.core.mixtures import (
     log_determinant,
     map_in_blocks,
 )
-from jaxabc.core.model import Model
+from jaxabc.core.model import Model, template_of
 from jaxabc.core.priors import Params, as_prior
 from jaxabc.core.pytrees import Struct, float_dtype, static, take
 from jaxabc.core.space import Space
@@ -66,7 +66,7 @@ def make_proposer(
     """The proposer for a sampler's `proposal=`: a name, a function, or a proposer."""
     if num_components is None:
         num_components = min(max(num_samples // 4, 100), 2000)
-    count = check_count("num_components", num_components)
+    count, model = check_count("num_components", num_components), template_of(model)
     if callable(proposal):
         check_kernel(proposal, model)
         return KernelProposer(model, proposal, count, scheme)

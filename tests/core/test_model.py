@@ -63,7 +63,7 @@ def test_misspelt_or_malformed_parts():
     with pytest.raises(ModelError, match="Did you mean 'mu'"):
         Model(PRIOR, lambda key, params: params["muu"]).signature()
     with pytest.raises(ModelError, match="NumPyro distribution"):
-        Model({"mu": stats.norm()}, simulate)
+        Model({"mu": "normal"}, simulate)
     with pytest.raises(ModelError, match="name of a parameter"):
         Model(PRIOR, simulate, record=lambda x: {"mu": x}).signature()
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxabc.analysis import adjustment
 from jaxabc.analysis.coordinates import Coordinates
 from jaxabc.core.checks import check_choice
-from jaxabc.core.model import Model
+from jaxabc.core.model import Model, template_of
 from jaxabc.core.posterior import Posterior
 from jaxabc.core.pytrees import take
 from jaxabc.core.status import JaxabcWarning, SamplingError
@@ -93,6 +93,7 @@ def batch_outcomes(batch: Posterior, truths: np.ndarray, method: str | None) -> 
             (name, support if name in _declared(batch) or lowest[name] > 0 else Support())
             for name, support, _ in parts
         )
+    batch = batch.replace(model=batch.model and template_of(batch.model))  # No inputs to copy.
     return jax.device_get(_batch_outcomes(method, supports, batch, truths))
 
 

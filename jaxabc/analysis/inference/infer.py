@@ -90,7 +90,7 @@ def infer(
 
 
 def _result(run: Run, state: State, fewest: int) -> Posterior:
-    source, model = run.source, run.source.space.model
+    source, model = run.source, run.source.simulations.model
     near, log_weights, count = _choose_tolerance(run, state, fewest)
     weights, cut = weighting.capped(log_weights[:count])
     epsilon = near.distances[:count].max()

@@ -20,7 +20,7 @@ from numpyro.distributions import constraints
 from jaxabc.core import families
 from jaxabc.core.families import Family, PointMassMixture
 from jaxabc.core.keys import derive
-from jaxabc.core.model import Model
+from jaxabc.core.model import Model, template_of, with_arrays
 from jaxabc.core.priors import IndependentPrior, Params, draws_of, family_draws
 from jaxabc.core.pytrees import float_dtype, fold
 from jaxabc.core.space.charts import AtomChart, Chart, DensityChart
@@ -35,6 +35,9 @@ class Space:
     """The map between a model's parameters and *points*, with the prior's density on points."""
 
     model: Model
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "model", template_of(self.model))
 
     @property
     def _charts(self) -> dict[tuple[str, ...], Chart]:
@@ -108,9 +111,9 @@ def unsurveyed(model: Model) -> Model:
     checkpoint of format version 1 are."""
     if _is_regular(model.prior):
         return model
-    plain = copy.copy(model)
+    plain = copy.copy(template_of(model))
     vars(plain).update({_UNSURVEYED: True, "_charts": {}})
-    return plain
+    return with_arrays(plain, jax.tree.leaves(model))
 
 
 def _is_regular(prior: Any) -> bool:

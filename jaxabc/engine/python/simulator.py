@@ -227,4 +227,5 @@ class _FirstLanes:
                 return Simulations(key, model, devices=device).rows(start, count)
 
         rows = threads("first", 1).submit(draw).result()  # This thread may be tracing.
-        return rows.records["(key)"], rows.params
+        derived = dict(rows.records)  # The prior's deterministic sites.
+        return derived.pop("(key)"), rows.params | derived
