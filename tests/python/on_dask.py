@@ -31,13 +31,12 @@ def main():
             normal.PRIOR,
             normal.simulate,
             normal.summary,
-            record=lambda _: {"process": os.getpid()},
+            record=lambda _: {"process": os.getppid()},
             executor=client.get_executor(),
         )
         fit = jaxabc.rejection(normal.KEY, model, normal.OBSERVED, epsilon=0.1, num_samples=300)
         normal.assert_near_the_truth(fit, 0.1)
         assert set(fit.samples["process"].tolist()) == set(client.run(os.getpid).values())
-        assert_crashes_are_invalid(client, timeout=60)
         assert_crashes_are_invalid(client)
 
 

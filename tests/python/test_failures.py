@@ -195,11 +195,11 @@ def crashing(rng, params):
     return simulate(rng, params)
 
 
-def assert_crashes_are_invalid(executor, **options):
+def assert_crashes_are_invalid(executor):
     expected = jaxabc.simulate(KEY, counted()[0], 100, progress=False)
     model = jaxabc.Model.from_python(PRIOR, simulate, summary, executor=executor)
     np.testing.assert_array_equal(jaxabc.simulate(KEY, model, 100).summaries, expected.summaries)
-    model = jaxabc.Model.from_python(PRIOR, crashing, summary, executor=executor, **options)
+    model = jaxabc.Model.from_python(PRIOR, crashing, summary, executor=executor)
     with pytest.warns(jaxabc.JaxabcWarning) as caught:
         table = jaxabc.simulate(KEY, model, 100, progress=False)
     assert sum("killed its process" in str(warning.message) for warning in caught) == 1
@@ -209,9 +209,13 @@ def assert_crashes_are_invalid(executor, **options):
 
 
 @pytest.mark.slow
-def test_a_process_pool_that_breaks():
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
+@pytest.mark.filterwarnings("ignore:os.fork")
+@pytest.mark.parametrize("method", ["spawn", "fork"])
+def test_a_process_pool_outlasts_crashes_and_shuts_down(method):
+    with ProcessPoolExecutor(2, multiprocessing.get_context(method)) as executor:
         assert_crashes_are_invalid(executor)
+        started = time.monotonic()
+    assert time.monotonic() - started < 100  # Idle children would hold it for 300 s.
 
 
 @pytest.mark.slow

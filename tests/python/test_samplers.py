@@ -6,6 +6,7 @@ import sys
 
 import jax
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
@@ -94,8 +95,9 @@ def test_the_checks_and_derived_summaries():
     assert 0 <= len(calls) - 20 * 1001 <= 1
     posterior = sampler(KEY, model, {"mean": 0.5}, missing="omit")
     assert posterior.summaries.shape == (50, 1)
-    assert jaxabc.checks.posterior_predictive(KEY, posterior, num_simulations=200).passed
-    assert not jaxabc.checks.prior_predictive(KEY, model, [0.5, 9], num_simulations=200).passed
+    after = jaxabc.checks.posterior_predictive(KEY, posterior, num_simulations=200)
+    before = jaxabc.checks.prior_predictive(KEY, model, [0.5, 9], num_simulations=200)
+    assert after.p_values[0] > 0.2 and before.p_values[0] > 0.2 > 0.02 > before.p_values[1]
     learned = jaxabc.learn_summary(KEY, model, num_simulations=2000, method="linear")
     fit = sampler(KEY, learned, learned.summarize(simulate(np.random.default_rng(0), {"mu": 2})))
     assert fit.mean("mu") > 1
@@ -167,6 +169,17 @@ def test_parameters_suit_numpy_and_generators_are_independent():
     assert all(stats.kstest(column, "uniform").pvalue > 1e-4 for column in uniforms.T)
     lagged = np.corrcoef(np.hstack([uniforms[1:], uniforms[:-1]]).T)
     assert np.abs(lagged - np.eye(6)).max() < 4.5 / 4000**0.5
+
+
+@pytest.mark.slow
+def test_a_numpyro_prior_passes_on_its_deterministic_sites():
+    def prior():
+        numpyro.deterministic("mu", 2 * numpyro.sample("half", dist.Normal()))
+
+    model, calls = counted(prior=prior)
+    table = jaxabc.simulate(KEY, model, 20, progress=False)
+    assert len(calls) == 20 and np.isfinite(table.summaries).all()
+    assert all(params["mu"] == 2 * params["half"] for params in calls)
 
 
 FILE = """\

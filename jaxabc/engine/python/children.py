@@ -7,8 +7,9 @@ progress to a file that both processes map, the journal, which outlasts it.
 
 import atexit
 import contextlib
+import functools
 import mmap
-import multiprocessing
+import multiprocessing.util
 import os
 import pickle
 import re
@@ -40,16 +41,33 @@ _ENVIRONMENT = {
 
 _LOCK = threading.Lock()
 _IDLE: list["_Child"] = []
-atexit.register(_IDLE.clear)  # loky's finalisers fail once the modules are being torn down.
+_INHERITED: list["_Child"] = []
+
+
+def _after_fork() -> None:
+    global _LOCK
+    _LOCK, _INHERITED[:], _IDLE[:] = threading.Lock(), _INHERITED + _IDLE, []
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+@functools.cache
+def _end_with(process: int) -> None:
+    """Otherwise a worker of a process pool, as it exits, would wait for its idle children."""
+    multiprocessing.util.Finalize(None, retire, (True,), exitpriority=100)
+    atexit.register(_IDLE.clear)  # loky's finalisers fail once the modules are being torn down.
 
 
 def _surroundings() -> Any:
     environment = {name: x for name, x in os.environ.items() if name != "PYTEST_CURRENT_TEST"}
-    return os.getpid(), os.getcwd(), list(sys.path), environment
+    return os.getcwd(), list(sys.path), environment
 
 
 class _Child:
     def __init__(self) -> None:
+        _end_with(os.getpid())
         self.born, self.surroundings, self.tokens = time.time(), _surroundings(), set[str]()
         self.pool = require("loky", EXTRA).ProcessPoolExecutor(
             1,
@@ -98,8 +116,7 @@ def retire(everyone: bool = False) -> None:
         stale = [c for c in _IDLE if everyone or c.surroundings != now or c.born < edited]
         _IDLE[:] = [child for child in _IDLE if child not in stale]
     for child in stale:
-        if child.surroundings[0] == os.getpid():  # After a fork it is another's child.
-            child.kill()
+        child.kill()
 
 
 def start(count: int, token: str, payload: bytes) -> None:

@@ -8,14 +8,13 @@ import queue
 import threading
 from collections.abc import Callable
 from concurrent import futures
-from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
 from jaxabc.core.machine import cpu_cores
-from jaxabc.core.status import ModelError, SamplingError, warn
+from jaxabc.core.status import ModelError, SamplingError
 from jaxabc.engine.programs import threads
-from jaxabc.engine.python import children, worker
-from jaxabc.engine.python.jobs import Job, Shipped
+from jaxabc.engine.python import children
+from jaxabc.engine.python.jobs import Job
 from jaxabc.engine.python.worker import Task
 
 # A task should outlast the cost of sending it, and be short enough that no worker ends far later.
@@ -29,7 +28,8 @@ Deliver = Callable[[int, dict[str, Any]], None]
 
 @dataclasses.dataclass
 class _Parcel:
-    """A task as an executor gets it. It is pickled only if the executor needs that."""
+    """A task as an executor gets it. One that is sent to another process is always watched, since
+    a crash would end an MPI job or a process pool, and Dask does not always replace its worker."""
 
     job: Job
     task: Task
@@ -43,8 +43,6 @@ class _Parcel:
         return children.supervise(*self.job.pickled, self.task, self.timeout, self.stop)
 
     def __reduce__(self) -> Any:
-        if not self.is_watched:
-            return functools.partial, (Shipped(worker.enter), *self.job.pickled, self.task)
         return functools.partial, (children.supervise, *self.job.pickled, self.task, self.timeout)
 
 
@@ -52,7 +50,7 @@ class Dispatcher:
     """An executor, and how it is used.
 
     The default is a thread for each worker, which watches a child process. Another executor's
-    workers simulate by themselves, until a timeout or a crash calls for children there too.
+    workers do the same, unless they are threads of this process and there is no timeout.
 
     Attributes:
         seconds: The time of a call, as last measured.
@@ -89,12 +87,8 @@ class Dispatcher:
 
         def submit(first: int, last: int, attempt: int) -> None:
             part = children.part_of(task, first, last)
-            try:
-                executor = self._executor or threads("python", self.workers)
-                future = executor.submit(_Parcel(job, part, self._is_watched, self._timeout, stop))
-            except BrokenProcessPool:
-                self._go_local()
-                return submit(first, last, attempt)
+            executor = threads("python", self.workers) if self._executor is None else self._executor
+            future = executor.submit(_Parcel(job, part, self._is_watched, self._timeout, stop))
             running[future] = (first, last, attempt)
             future.add_done_callback(ended.put)
 
@@ -109,7 +103,7 @@ class Dispatcher:
                 try:
                     result = future.result()
                 except (Exception, futures.CancelledError) as error:
-                    self._recover(error, attempt)
+                    self._check_retry(error, attempt)
                     submit(first, last, attempt + 1)
                 else:
                     self._measure(result["seconds"] / (last - first))
@@ -131,25 +125,15 @@ class Dispatcher:
         seconds = max(seconds, 1e-7)
         self.seconds = seconds if self.seconds > 8 * seconds else (self.seconds + seconds) / 2
 
-    def _recover(self, error: BaseException, attempt: int) -> None:
-        """A task was lost, perhaps with its worker. In a child, a call that does that is found."""
-        if isinstance(error, ModelError | ImportError):
-            raise error
-        if self._executor is None and attempt == 1:
+    def _check_retry(self, error: BaseException, attempt: int) -> None:
+        """Raise, unless a lost task should be sent again, as when a cluster has lost a node."""
+        if isinstance(error, ModelError | ImportError) or self._executor is None:
             raise error
         if attempt >= _MOST_ATTEMPTS:
             raise SamplingError(
                 f"The executor failed to run a task {attempt} times: {error!r}. A run with "
                 "checkpoint= goes on from where it stopped."
             ) from error
-        self._is_watched = True
-
-    def _go_local(self) -> None:
-        self._workers, self._executor, self._is_watched = self.workers, None, True
-        warn(
-            "A process of the executor died, which leaves it unusable, so jaxabc goes on with "
-            "processes of its own."
-        )
 
     def _wind_up(self, running: dict[futures.Future[Any], Any], deliver: Deliver) -> None:
         for future in running:

@@ -42,7 +42,7 @@ def _by_value(value: Any, modules: Iterable[ModuleType]) -> bytes:
 
 
 class Shipped:
-    """Unpickles as a function of `worker`, in a process that need not have jaxabc."""
+    """Unpickles as a function of `worker`, without importing jaxabc."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function

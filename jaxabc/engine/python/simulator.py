@@ -5,7 +5,7 @@ import functools
 import math
 import numbers
 from collections.abc import Callable
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -68,7 +68,7 @@ def python_simulator(
     is_time = isinstance(timeout, numbers.Real) and 0 < float(timeout) < math.inf
     if timeout is not None and not is_time:
         raise ValueError(f"timeout must be a positive number of seconds; got {timeout!r}.")
-    if executor is None or timeout is not None:
+    if timeout is not None or not isinstance(executor, ThreadPoolExecutor):
         require("loky", EXTRA)
     if isinstance(batched, bool | np.bool_):
         batch = _USUAL_BATCH if batched else None

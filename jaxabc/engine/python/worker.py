@@ -1,5 +1,5 @@
 """Calls the user's functions. It is sent to workers by value and imports only NumPy, so that they
-start quickly and need no jaxabc.
+start quickly, without JAX.
 
 A *call* is one call of the simulator: a simulation, or a batch of them. Each simulation fills a
 row of floats. A *form* says how: it is a dict or list of forms, or a tuple (start, stop, shape).
