@@ -23,7 +23,7 @@ from jaxabc.core.settings import usual_settings
 from jaxabc.core.space.warps import Squash
 from jaxabc.core.status import warn
 from jaxabc.core.supports import Support
-from jaxabc.core.verdict import WIDE, warn_of
+from jaxabc.core.verdict import warn_of
 from jaxabc.core.weights import effective_sample_size, normalize
 
 METHODS = ("linear", "ridge", "neural")
@@ -88,7 +88,7 @@ def adjust(
         info=posterior.info.replace(notes=(*posterior.info.notes, note)),
     )
     if not is_traced(adjusted):
-        warn_of(adjusted, but=() if heteroscedastic else WIDE)
+        warn_of(adjusted, tolerance=bool(heteroscedastic))
         _warn_of(flags[2], lost)
     return adjusted
 

@@ -7,6 +7,7 @@ operation runs along the long axis.
 import functools
 import itertools
 import math
+import threading
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -119,12 +120,14 @@ def train(
     batch_size: int = 256,
     deadline: float = math.inf,
     pace: float = 1.0,
+    stop: threading.Event | None = None,
 ) -> tuple[Any, float]:
     """Minimise the weighted mean of `loss(state, *rows)`; give the best state and its score.
 
     The first tenth of the rows is held out, so they must be in no telling order. The learning rate,
     which `pace` multiplies, falls to zero at `max_steps` or at the `time.monotonic()` deadline. It
-    is also cut whenever the held-out loss stalls, and the third stall ends the training.
+    is also cut whenever the held-out loss stalls, and the third stall ends the training. So
+    does `stop`, for a thread that Ctrl-C does not reach.
     """
     held = num_held_out(len(weights))
     data = as_floats([weights / weights.mean(), *data])
@@ -139,7 +142,7 @@ def train(
 
     best, best_score, memory = state, score(state), _start(state)
     steps, gained_at, stalled, cuts, progress, began = 0, 0, 0, 0, 0.0, None
-    while progress < 1 and cuts < 3:
+    while progress < 1 and cuts < 3 and not (stop and stop.is_set()):
         for _ in range(calls):
             index = rng.integers(held, len(weights), (_STEPS_PER_CALL, batch_size))
             rate = pace * _LEARNING_RATE * min(1.0, 1.5 * (1 - progress)) * 0.3**cuts

@@ -36,7 +36,7 @@ def remainder(
     rows, weights = rows[kept], masses / masses.sum()
     targets, gaps, distances = _standard(columns[rows], weights), gaps[rows], distances[rows]
     sizes = np.quantile(np.abs(gaps), 0.9, axis=0)
-    gaps = np.arcsinh(gaps / np.where(sizes > 0, sizes, np.abs(gaps).max(axis=0) + 1e-300))
+    gaps = np.arcsinh(gaps / 3 / np.where(sizes > 0, sizes, np.abs(gaps).max(axis=0) + 1e-300))
     features = [gaps, distances[:, None]] + [gaps**2] * (gaps.shape[1] <= _MOST_SQUARED)
     ridge = _Ridge(np.concatenate(features, axis=1), weights)
     shifts, errors, residuals = ridge.fit(targets)

@@ -15,7 +15,7 @@ from jaxabc.core.scaling import SMALLEST_PILOT
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import SamplingError, Status, warn
 from jaxabc.core.storage import Columns
-from jaxabc.core.verdict import WIDE, warn_of
+from jaxabc.core.verdict import warn_of
 
 if TYPE_CHECKING:
     from jaxabc.core.table import Table
@@ -155,5 +155,7 @@ def deliver(
     if batched:
         return jax.device_put(posterior)
     posterior = jax.device_put(take(posterior, 0))
-    warn_of(posterior, but=WIDE)  # The share of the rows to keep is the user's own tolerance.
+    warn_of(
+        posterior, tolerance=False
+    )  # The share of the rows to keep is the user's own tolerance.
     return posterior

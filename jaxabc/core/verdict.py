@@ -1,7 +1,7 @@
 """The reasons to doubt a finished result, each with its remedy. NumPy, from the result alone."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -22,14 +22,13 @@ if TYPE_CHECKING:
 
 Columns = dict[str, np.ndarray]
 
-WIDE = ("narrowing", "near_prior")
-"""The kinds of doubt that a wide tolerance raises."""
-
-_WIDEST, _LARGEST_SHIFT = 1.3, 0.35
+_WIDEST, _LARGEST_SHIFT = 1.4, 0.42
 _FEWEST_DRAWS, _LARGEST_ERROR, _LARGEST_R_HAT = 25, 0.2, 1.1
 _PRIOR_DRAWS, _LIKE_THE_PRIOR = 2048, 0.12
-# A normal cut off at its mode has 12% of its mass within a quarter of an sd of the cut.
-_PILE_WIDTH, _PILE_SHARE = 0.25, 0.10
+# A normal cut off at its mode has its mean 1.32 sd from the cut, and 12% of its mass within a
+# quarter of an sd. For a uniform those are 1.73 and 7%.
+_PILE_MEAN, _PILE_SHARE = 1.42, 0.08
+_UNKNOWN = np.array([np.inf])
 _MOST_JUDGED = 200
 
 
@@ -45,8 +44,8 @@ class Doubt(NamedTuple):
     message: str
 
 
-def judge(posterior: "Posterior") -> tuple[Doubt, ...]:
-    """The doubts about one finished run."""
+def judge(posterior: "Posterior", *, tolerance: bool = True) -> tuple[Doubt, ...]:
+    """The doubts about one finished run; those about its `tolerance` only if asked for."""
     log_weights = np.asarray(posterior.log_weights, float)
     live = log_weights > -np.inf
     if not live.any():
@@ -59,16 +58,16 @@ def judge(posterior: "Posterior") -> tuple[Doubt, ...]:
         posterior, _columns(params), summaries, np.asarray(posterior.distances)[live], weights
     )
     with np.errstate(all="ignore"):
-        checks = (_misfit, _narrowing, _at_bounds, _few_draws, _unmixed)
+        checks = (_misfit, *[_narrowing] * tolerance, _at_bounds, _few_draws, _unmixed)
         return tuple(doubt for check in checks for doubt in check(draws))
 
 
-def warn_of(posterior: "Posterior", *, but: Collection[str] = ()) -> None:
-    """Warn of each doubt, but for those of some kinds."""
-    if any(doubt.kind == "misfit" for doubt in posterior.verdict):  # That is the cause to mend.
-        but = (*but, *WIDE)
-    for doubt in posterior.verdict:
-        if doubt.kind not in but:
+def warn_of(posterior: "Posterior", *, tolerance: bool = True) -> None:
+    """Warn of each doubt. Leave out the `tolerance` if the user chose it."""
+    doubts = posterior.verdict if tolerance else judge(posterior, tolerance=False)
+    misfits = any(doubt.kind == "misfit" for doubt in doubts)  # Then that is the cause to mend.
+    for doubt in doubts:
+        if not (misfits and doubt.kind in ("narrowing", "near_prior")):
             warn(doubt.message)
 
 
@@ -218,25 +217,24 @@ def _chosen_bounds(posterior: "Posterior") -> Iterator[tuple[str, str, float]]:
                 yield element, "upper", high
 
 
+def _is_piled(column: np.ndarray, weights: np.ndarray, prior: np.ndarray, bound: float) -> bool:
+    """Whether the draws' mode is at the bound, on the scale on which the prior is the more even."""
+    if min(bound, column.min(), prior.min()) > 0 and np.median(prior) < 0.7 * prior.mean():
+        column, prior, bound = np.log(column), np.log(prior), math.log(bound)
+    gaps = np.abs(column - bound)
+    spread = math.sqrt(weights @ (gaps - weights @ gaps) ** 2)
+    share, expected = weights @ (gaps <= spread / 4), np.mean(np.abs(prior - bound) <= spread / 4)
+    return bool(weights @ gaps <= _PILE_MEAN * spread and share > max(_PILE_SHARE, 1.5 * expected))
+
+
 def _at_bounds(draws: _Draws) -> Iterator[Doubt]:
-    piled, weights = [], draws.weights
-    for name, side, bound in _chosen_bounds(draws.posterior):
-        column = draws.columns.get(name)
-        if column is None:
-            continue
-        noise = 2 * math.sqrt(_PILE_SHARE / float(draws.posterior.ess))
-        for scale in (np.positive, np.log)[: 1 + (bound > 0 and column.min() > 0)]:
-            gaps = np.abs(scale(column) - scale(bound))
-            reach = _PILE_WIDTH * math.sqrt(weights @ (gaps - weights @ gaps) ** 2)
-            share = weights @ (gaps <= reach)
-            if (
-                share > _PILE_SHARE + noise
-                and share > weights @ ((gaps > reach) & (gaps <= 2 * reach)) / 2
-            ):
-                prior = draws.prior().get(name, np.array([np.inf]))
-                if share > 1.5 * np.mean(np.abs(scale(prior) - scale(bound)) <= reach):
-                    piled.append(f"{name!r} against its {side} bound, {bound:.6g}")
-                    break
+    piled = [
+        f"{name!r} against its {side} bound, {bound:.6g}"
+        for name, side, bound in _chosen_bounds(draws.posterior)
+        if name in draws.columns
+        and np.abs(draws.columns[name] - bound).min() <= draws.columns[name].std()
+        and _is_piled(draws.columns[name], draws.weights, draws.prior().get(name, _UNKNOWN), bound)
+    ]
     if piled:
         yield Doubt(
             "at_bound",

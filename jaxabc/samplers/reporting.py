@@ -10,7 +10,7 @@ from jaxabc.core.keys import Stream, key_at
 from jaxabc.core.posterior import Posterior, keep_draws
 from jaxabc.core.precision import check_resolution
 from jaxabc.core.status import GUIDE, SamplingError, Status, warn
-from jaxabc.core.verdict import WIDE, warn_of
+from jaxabc.core.verdict import warn_of
 from jaxabc.engine.simulation import sample_prior
 from jaxabc.samplers.problem import Problem
 
@@ -60,5 +60,5 @@ def deliver(posterior: Posterior, shortfall: str | None, *, has_epsilon: bool = 
     if shortfall and posterior.status != Status.SUCCESS:
         warn(f"{posterior.info.sampler} stopped early, {shortfall}: {posterior.status.message}.")
     posterior = jax.device_put(posterior)
-    warn_of(posterior, but=WIDE if has_epsilon and posterior.status == Status.SUCCESS else ())
+    warn_of(posterior, tolerance=not has_epsilon or posterior.status != Status.SUCCESS)
     return posterior

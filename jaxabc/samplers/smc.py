@@ -1,4 +1,4 @@
-"""Sequential Monte Carlo ABC: the sampler to try first.
+"""Sequential Monte Carlo ABC: for a tolerance of your own, or the evidence. Else try `infer`.
 
 `method="population"`, the default, needs the fewest simulations for a plain simulator. Choose
 `method="moves"` for a model with augmented state, for which it is the default, or for dozens of

@@ -1,4 +1,6 @@
+import itertools
 import time
+import types
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +12,15 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxabc
+from benchmarks.known_posteriors import CASES, linear
 from jaxabc import JaxabcWarning, SamplingError, random
 from jaxabc.analysis.conditional import Conditional, Family
-from jaxabc.analysis.inference import weighting
+from jaxabc.analysis.inference import rounds, weighting
+from jaxabc.analysis.inference.ranks import RankDistance
 from jaxabc.analysis.proposals import Proposal
 from jaxabc.analysis.transport import Transport
 from tests.analysis import normal
+from tests.engine.test_padding import COUNTED, LANES
 
 pytestmark = pytest.mark.filterwarnings("error::jaxabc.JaxabcWarning")
 KEY = jax.random.key(0)
@@ -109,10 +114,59 @@ def test_it_says_what_it_chose_and_can_be_saved(result, tmp_path):
     assert all(choice in text for choice in ("pilot", "summaries and adjustment", "tolerance"))
 
 
-def test_a_key_decides_the_result():
-    first, second = (infer(normal.MODEL, normal.OBSERVED, 600, num_samples=50) for _ in range(2))
-    np.testing.assert_array_equal(first.samples["mu"], second.samples["mu"])
-    assert first.num_simulations <= 600
+def test_a_key_decides_the_result_whatever_the_clock(result, monkeypatch):
+    ticks = itertools.count()
+    erratic = types.SimpleNamespace(monotonic=lambda: next(ticks) ** 1.5)
+    monkeypatch.setattr(rounds, "time", erratic)
+    again = infer(normal.MODEL, normal.OBSERVED)
+    np.testing.assert_array_equal(again.samples["mu"], result.samples["mu"])
+
+
+def test_the_error_of_a_mean_is_printed_and_covers_the_truth(result):
+    assert "mean_se" in repr(result) and result.verdict == ()
+    for name, (mean, sd) in normal.exact().items():
+        assert sd / result.ess**0.5 * 0.9 < result.mean_se(name) < 0.15 * sd
+        assert abs(result.mean(name) - mean) < 4 * result.mean_se(name)
+
+
+def test_leaving_a_plateau_comes_out_nearer_than_any_other_change():
+    reference = np.column_stack([np.repeat([0.0, 5.0], [90, 10]), np.linspace(0, 1, 100)])
+    distance = RankDistance(reference, np.array([1.0, 0.5]))
+    on, off, same = distance(np.array([[0.0, 0.5], [5.0, 1.0], [1.0, 0.5]]))
+    assert (on, off, same) == pytest.approx((0.9, 0.6, 0))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxabc.JaxabcWarning")
+@pytest.mark.parametrize("budget", [600, 5000])
+def test_the_simulator_runs_as_often_as_the_budget_says(budget):
+    LANES.clear()
+    assert infer(COUNTED, [0.5], budget).num_simulations == budget
+    assert budget <= sum(LANES) <= 1.1 * budget
+
+
+@pytest.mark.slow
+def test_the_errors_of_the_means_cover_the_spread_between_keys():
+    case = CASES["location and scale"]()
+    fits = [infer(case.model, case.observed, 20_000, key) for key in jax.random.split(KEY, 8)]
+    spread = np.std([fit.mean("x") for fit in fits], axis=0, ddof=1)
+    stated = np.mean([fit.mean_se("x") for fit in fits], axis=0)
+    low, high = np.sqrt(stats.chi2.ppf([0.001, 0.999], 7) / 7)
+    assert np.all(spread < high * stated) and np.all(spread > low * stated / 3)
+
+
+@pytest.mark.slow
+def test_a_posterior_a_thousand_times_narrower_than_the_prior_in_15_dimensions():
+    case = linear(15, 20, 500.0)
+    assert np.median(case.sd) < 0.5
+    normal.assert_matches(infer(case.model, case.observed, 100_000), {"x": case[2:]}, slack=0.1)
+
+
+@pytest.mark.slow
+def test_a_missing_summary_can_be_left_out():
+    posterior = infer(normal.MODEL, [np.nan, normal.OBSERVED[1]], missing="omit")
+    assert posterior.info.summary_names == ("log_sd",)
+    normal.assert_matches(posterior, {"mu": (0, 2)}, slack=0.05)
 
 
 def test_mistakes_are_explained():

@@ -180,3 +180,63 @@ def test_the_published_sequences_by_their_variable_sites(command):
     for name, exact in (("theta", 0.0190), ("tmrca", 1.742)):
         found = result["posterior"][name]
         assert found["mean"] == pytest.approx(exact, abs=4 * found["sd"] / result["ess"] ** 0.5)
+
+
+FOUR_PARTS = """\
+site,fish,squid,krill,other
+a,62,25,8,5
+b,71,18,11,0
+c,55,33,0,12
+d,48,36,10,6
+e,77,14,4,5
+f,66,22,12,0
+g,59,31,3,7
+h,69,27,0,4
+i,52,29,15,4
+j,74,12,6,8
+k,60,20,20,0
+l,64,34,1,1
+"""
+
+
+@pytest.mark.slow
+def test_four_parts_by_infer_and_by_gibbs_with_the_parts_named(command, tmp_path):
+    (tmp_path / "diet.csv").write_text(FOUR_PARTS)
+    printed = command("run simplex diet.csv --sampler gibbs --out exact.npz").out
+    assert "mu[fish]" in printed and "correlation[squid,krill]" in printed
+    exact = json.loads(command("show exact.npz --json").out)
+    found = json.loads(command("run simplex diet.csv --json").out)
+    assert found["labels"]["log_sigma[2]"] == "log_sigma[krill]" and found["verdict"] == []
+    assert exact["posterior"]["mu[0]"]["mean"] == pytest.approx(0.638, abs=0.003)
+    for name in ("mu[0]", "mu[1]", "mu[2]"):
+        ours, theirs = found["posterior"][name], exact["posterior"][name]
+        assert abs(ours["mean"] - theirs["mean"]) < 0.5 * theirs["sd"]
+        assert ours["sd"] == pytest.approx(theirs["sd"], rel=0.3)
+
+
+def test_gibbs_is_for_compositions_only(command):
+    assert "needs the simplex model" in command("run own.py --sampler gibbs", status=1).err
+
+
+def test_a_doubt_is_in_the_json_and_on_standard_error(command):
+    printed = command(f"run own.py {REJECTION} --observed 30,30 --json")
+    doubt = json.loads(printed.out)["verdict"][0]
+    assert doubt["kind"] == "misfit" and doubt["message"] in printed.err
+
+
+@pytest.mark.slow
+def test_a_prior_that_is_too_narrow_for_the_dolphins_is_named(command, real_data):
+    prior = "--prior theta=Uniform(0,0.01) --max-simulations 5e4"
+    printed = command(f"run sequences {prior}", real_data / "dolphin_dloop.fasta")
+    assert "'theta' against its upper bound, 0.01" in printed.err
+
+
+@pytest.mark.slow
+def test_an_alignment_too_large_for_its_time_is_doubted(command, tmp_path):
+    rng = np.random.default_rng(0)
+    bases = np.where(rng.random((2000, 16_000)) < 1e-4, ord("G"), ord("A")).astype(np.uint8)
+    records = (b">%d\n%s\n" % (i, row.tobytes()) for i, row in enumerate(bases))
+    (tmp_path / "large.fasta").write_bytes(b"".join(records))
+    result = json.loads(command("run sequences large.fasta --json").out)
+    assert result["status"] == "max_seconds"
+    assert {"near_prior", "narrowing"} & {doubt["kind"] for doubt in result["verdict"]}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxabc
-from benchmarks import butler
+from benchmarks import butler, many_parts
 from benchmarks.butler_printed import Printed
 from jaxabc import models
 
@@ -40,11 +40,14 @@ def test_the_printed_sampler_is_too_narrow():
     assert butler.errors(butler.moments(particles), truth)[1].max() < 0.85
 
 
-def test_the_puffins_agree_with_maximum_likelihood_or_the_model_is_rejected(real_data):
+@pytest.mark.parametrize("name", many_parts.SETS)
+def test_many_parts_match_gibbs_sampling(name):
+    _, error, width = many_parts.against_gibbs(many_parts.rows_of(name), 1e6)
+    assert np.abs(error).max() < 0.5 and np.abs(width - 1).max() < 0.3
+
+
+def test_the_puffins_agree_with_the_exact_posterior(real_data):
     rows = jaxabc.read_compositions(real_data / "puffin_diet_3part.csv").values
-    model, fit = models.simplex(3, len(rows)), models.simplex_maximum_likelihood(rows)
+    model = models.simplex(3, len(rows))
     posterior = jaxabc.infer(butler.KEY, model, model.summarize(rows), progress=False)
-    mean, sd = butler.moments_of(posterior)
-    check = jaxabc.checks.goodness_of_fit(butler.KEY, posterior)
-    assert fit.converged
-    assert np.all(np.abs(mean - butler.matrix(fit.params)) < sd) or not check.passed
+    assert_close(posterior, butler.moments_of(models.simplex_gibbs(butler.KEY, rows)), 1.0, 0.3)

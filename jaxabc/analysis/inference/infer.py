@@ -49,7 +49,8 @@ def infer(
     It is sequential importance sampling. After a pilot from the prior, each round learns a mixture
     density of the parameters given the summaries. That defines the distance, adjusts the nearest
     draws to the observation, and so gives the next proposal. Every round's simulations are reused.
-    The printed result says what was chosen; docs/adjustment.md has the details.
+    The printed result says what was chosen, and its `mean_se` how much another key would change a
+    mean; docs/adjustment.md has the details.
 
     Args:
         max_simulations: A hard cap on all that is simulated; at least 500. By default 200,000,

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import threading
 import time
 from typing import Any, NamedTuple
 
@@ -228,22 +229,32 @@ class Run:
         limits = (math.inf if timed else plan.steps, deadline if state.rounds else math.inf)
         count = plan.networks if len(pool) >= 2 * FEWEST_ROWS else 1
         parts = [take(pool, np.flatnonzero(pool.side(count) == i)) for i in range(count)]
-        wide = float_dtype() == np.float64
+        wide, stop = float_dtype() == np.float64, threading.Event()
 
         def fit(rng: np.random.Generator, part: Pool) -> Fit:
             with jax.enable_x64(wide), usual_settings():  # Settings belong to each thread.
-                return self._fit(rng, part, *limits)
+                return self._fit(rng, part, *limits, stop)
 
-        fits = threads("train", 2).map(fit, self.source.rng.spawn(count), parts)
-        return state._replace(fits=tuple(fits))
+        try:
+            fits = threads("train", 2).map(fit, self.source.rng.spawn(count), parts)
+            return state._replace(fits=tuple(fits))
+        finally:
+            stop.set()
 
-    def _fit(self, rng: np.random.Generator, pool: Pool, steps: float, deadline: float) -> Fit:
+    def _fit(
+        self,
+        rng: np.random.Generator,
+        pool: Pool,
+        steps: float,
+        deadline: float,
+        stop: threading.Event,
+    ) -> Fit:
         data = (pool.summaries, self.targets.gather(rng, pool), np.ones(len(pool), float_dtype()))
         network = Conditional.start(rng, _family(data[1].shape[1]), *data, hidden=_HIDDEN)
         linear, linear_loss = network.linear(*data)
         steps = min(steps, max(_EPOCHS * len(pool) / _BATCH_SIZE, 400))
         network, loss = network.train(
-            rng, *data, max_steps=steps, batch_size=_BATCH_SIZE, deadline=deadline
+            rng, *data, max_steps=steps, batch_size=_BATCH_SIZE, deadline=deadline, stop=stop
         )
         gain = linear_loss - loss
         return Fit(
