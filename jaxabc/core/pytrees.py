@@ -65,9 +65,9 @@ def is_traced(tree: Any) -> bool:
 def evaluate_now(function: Any, *args: Any) -> Any:
     """`function(*args)` as NumPy arrays, even inside `jit`; None if it closes over tracers."""
     with jax.disable_jit(False):
-        traced = jax.jit(function).trace(*args)
-        if is_traced(traced.jaxpr.consts):
+        if is_traced(jax.make_jaxpr(function)(*args).consts):
             return None
+        traced = jax.jit(function).trace(*args)
         # It runs once, so optimising would take far longer than it saves.
         program = traced.lower().compile(compiler_options={"xla_backend_optimization_level": 0})
         return jax.device_get(program(*args))

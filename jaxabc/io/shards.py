@@ -80,7 +80,7 @@ class Manifest:
             return "set of inputs"
         if bool(storage.group(self.shapes, "data")) != bool(storage.group(other.shapes, "data")):
             return "keep_data"
-        if self.layout != other.layout or self.info.supports != other.info.supports:
+        if self.layout != other.layout:
             return "model"
         if self.shapes != other.shapes:
             return "model or float precision"

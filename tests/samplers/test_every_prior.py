@@ -1,14 +1,17 @@
 """When the data say nothing, every sampler gives back the prior, whatever the prior is."""
 
+import functools
 import inspect
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 
 import jaxabc
+from jaxabc.core import families, priors, sampling
 from tests.samplers.priors import ARGUMENTS, CANNOT_BE_DRAWN, catalogue
 
 pytestmark = [
@@ -58,9 +61,26 @@ def departure(posterior, name, reference):
     return worst
 
 
+@pytest.fixture
+def stored_draws(monkeypatch):
+    """NumPyro's samplers take seconds to compile, in each of a dozen programs. So each is compiled
+    once, to make many draws, and the programs pick among those."""
+    own = sampling.sample_distribution
+
+    @functools.cache
+    def draws(distribution):
+        return priors.draws_of(lambda key: own(distribution, key, stream=0), 2**15)
+
+    def pick(distribution, key, *, stream):
+        index = jaxabc.random.bits(key, stream=stream) % 2**15
+        return jnp.asarray(draws(distribution))[index]
+
+    monkeypatch.setattr(families, "sample_distribution", pick)
+
+
 def check(names):
     model = jaxabc.Model({name: CASES[name]() for name in names}, noise)
-    reference = jaxabc.simulate(jax.random.key(99), model, 8000, progress=False).params
+    reference = priors.draws_of(model.prior.sample)
     wrong = []
     for sampler, posterior in results(model):
         wrong += [(sampler, "effective size", posterior.ess)] * bool(posterior.ess < SIZE / 40)
@@ -82,6 +102,6 @@ def test_the_catalogue_has_every_distribution():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("names", GROUPS, ids="+".join)
-@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.usefixtures("unoptimised", "stored_draws")
 def test_the_prior_comes_back(names):
     check(names)

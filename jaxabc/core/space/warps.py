@@ -13,7 +13,7 @@ from jaxabc.core.pytrees import float_dtype
 # The range of 99% of the draws over that of half: 3.8 for a normal, 6.6 for a Laplace, 64 for a
 # Cauchy.
 _HEAVY = 8.0
-_SIGNIFICANT, _MOST_PARENTS, _FITS = 6.0, 24, 12
+_SIGNIFICANT, _MOST_PARENTS, _FITS = 6.0, 24, 30
 _LARGEST_LOG_SCALE = 60.0
 
 
@@ -117,7 +117,7 @@ def _location_and_scale(inputs: np.ndarray, values: np.ndarray) -> np.ndarray:
             location,
             _sparse_fit(inputs, values, 1 / np.hypot(4 * scales, residuals)),
         )
-        if np.median(np.abs(inputs @ (location - previous)) / scales) < 0.01:
+        if np.quantile(np.abs(inputs @ (location - previous)) / scales, 0.998) < 0.1:
             break
     return np.stack([location, log_scale])
 
