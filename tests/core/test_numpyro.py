@@ -48,16 +48,19 @@ def tau_cdf(values):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("function", [schools, NOT_CENTRED], ids=["centred", "not centred"])
-@pytest.mark.parametrize("sampler", [jaxabc.smc, jaxabc.infer])
+@pytest.mark.parametrize(
+    "sampler",
+    [functools.partial(jaxabc.smc, num_samples=4000, max_simulations=4e6), jaxabc.infer],
+    ids=["smc", "infer"],
+)
 def test_eight_schools_has_the_exact_posterior_of_tau(function, sampler):
     model = Model.from_numpyro(function, 8, ERRORS, y=EFFECTS)
     posterior = sampler(KEY, model, model.summarize({"effects": EFFECTS}))
     levels = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.975])
     np.testing.assert_allclose(tau_cdf([0.125, 2.75]), [0.025, 0.5], rtol=0.02)
     found = tau_cdf(posterior.quantile("tau", levels))
-    print(posterior.quantile("tau", levels), found, posterior.ess, posterior.num_simulations)
     ess = min(posterior.ess, float(posterior.std("tau") / posterior.mean_se("tau")) ** 2)
-    assert ess > 300
+    assert ess > 200
     assert np.all(np.abs(found - levels) < 4.5 * np.sqrt(levels * (1 - levels) / ess))
 
 

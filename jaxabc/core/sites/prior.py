@@ -44,7 +44,7 @@ class SitePrior:
         return prior_of(self.program, self.names, self.derived)
 
 
-class _Dependent(SitePrior):
+class DependentSites(SitePrior):
     """Sites that depend on each other. `support` leaves out those whose bounds do."""
 
     support: dict[str, Any]
@@ -62,7 +62,7 @@ class _Dependent(SitePrior):
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
 
-class _Independent(SitePrior, IndependentPrior):
+class IndependentSites(SitePrior, IndependentPrior):
     """Sites that do not, and so are served as a dict of distributions is."""
 
     def __init__(
@@ -86,8 +86,8 @@ def prior_of(program: Program, names: tuple[str, ...], derived: tuple[str, ...] 
 
     jax.eval_shape(trace, ANY_KEY)
     if not is_traced(families):
-        return _Independent(program, families, derived)
-    prior = _Dependent(program, names, derived)
+        return IndependentSites(program, families, derived)
+    prior = DependentSites(program, names, derived)
     prior.support = {name: own for name, own in supports.items() if not is_traced(own)}
     return prior
 
