@@ -110,33 +110,33 @@ class Peers:
 
     def python_rates(self):
         rows = []
-        for cost, ours, theirs in ((1e-3, 20_000, 8000), (2e-5, 200_000, 8000)):
-            entries = [("jaxabc", {"sampler": name}, ours) for name in ("smc", "rejection")]
-            for library, settings, budget in entries + [
-                (name, {}, theirs) for name in self._python_libraries()
-            ]:
+        for cost, ours in ((1e-3, 20_000), (2e-5, 200_000)):
+            bare = python_tasks.bare_rate(cost, cpu_cores())
+            rows.append([f"{cost * 1e3:g} ms", "A bare loop on each core", None, bare, 100, None])
+            for library in ("jaxabc", *self._python_libraries()):
+                budget = ours if library == "jaxabc" else 2500
                 work = {"cost": cost, "budget": budget, "num_particles": 1000}
-                result = self._run(library, "python_rate", **work, **settings)
-                rate, label = _rate(result), self._label(library, settings)
-                share = rate and 100 * rate * cost / cpu_cores()
+                result = self._run(library, "python_rate", **work)
+                rate, label = _rate(result), self._label(library)
+                share = rate and 100 * rate / bare
                 made, first = result.get("simulations"), result.get("compile_seconds")
                 rows.append([f"{cost * 1e3:g} ms", label, made, rate, share, first])
         header = ["Simulator", "Library", "Simulations", "A second", "In the simulator (%)"]
-        title = "A NumPy simulator of one data set a call, on every core"
+        title = "SMC with a NumPy simulator of one data set a call, on every core"
         common.print_table([*header, "Starting (s)"], rows, title=title)
 
     def python_accuracy(self):
         rows = []
         for task in python_tasks.SIMULATORS:
-            work = {"task": task, "seeds": 3, "num_particles": 1000}
+            work = {"task": task, "seeds": 3, "num_particles": 500}
             results = [
-                (self._label(name), self._run(name, "python_accuracy", budget=30_000, **work))
+                (self._label(name), self._run(name, "python_accuracy", budget=12_000, **work))
                 for name in self._python_libraries()
             ]
-            third = int(min((x["simulations"] for _, x in results), default=30_000) / 3)
-            for sampler, budget in (("smc", third), ("infer", third), ("infer", third // 4)):
+            third = int(min((x["simulations"] for _, x in results), default=12_000) / 3)
+            for sampler in ("smc", "infer"):
                 result = self._run(
-                    "jaxabc", "python_accuracy", budget=budget, sampler=sampler, **work
+                    "jaxabc", "python_accuracy", budget=third, sampler=sampler, **work
                 )
                 results.append((f"jaxabc.{sampler}", result))
             for label, result in results:

@@ -6,11 +6,13 @@ gives a `Fit`. Both parameters are uniform on [−1, 1], and both observed summa
 """
 
 import math
+import multiprocessing
 import time
 
 import numpy as np
 
 _SAMPLE_SIZE, _EXACT_DRAWS = 20, 200_000
+_SOME_VALUES = np.array([0.1, 0.2])
 
 
 def two_moons(rng, a, b):
@@ -35,6 +37,20 @@ def simulate(task, cost, rng, a, b):
     while time.thread_time() < end:
         pass
     return data
+
+
+def _bare_loop(cost):
+    rng, count, start = np.random.default_rng(), 0, time.perf_counter()
+    while (seconds := time.perf_counter() - start) < 3:
+        simulate("two moons", cost, rng, *_SOME_VALUES)
+        count += 1
+    return count / seconds
+
+
+def bare_rate(cost, cores):
+    """The simulations a second of cores that do nothing else."""
+    with multiprocessing.get_context("spawn").Pool(cores) as pool:
+        return sum(pool.map(_bare_loop, [cost] * cores, chunksize=1))
 
 
 def _exact(task):

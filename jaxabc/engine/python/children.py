@@ -135,7 +135,7 @@ def _journal(count: int, width: int) -> Iterator[tuple[str, np.ndarray]]:
     try:
         with open(handle, "r+b") as file:
             file.write(bytes(8 * len(HEADER)) + np.full(count * width, np.nan).tobytes())
-            file.write(bytes(8 * NOTE))
+            file.truncate(file.tell() + 8 * NOTE)
             file.flush()
             values = np.frombuffer(mmap.mmap(handle, 0))
         yield path, values

@@ -3,10 +3,11 @@
 import contextlib
 import dataclasses
 import functools
+import itertools
 import math
 import queue
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent import futures
 from typing import Any
 
@@ -19,6 +20,7 @@ from jaxabc.engine.python.worker import Task
 
 # A task should outlast the cost of sending it, and be short enough that no worker ends far later.
 _LOCAL_SECONDS, _REMOTE_SECONDS, _LONGEST_SECONDS = 0.02, 0.05, 0.5
+_WAVE_SHARE = 0.75
 _GUESSED_WORKERS = 16
 _MOST_ATTEMPTS = 4
 
@@ -80,10 +82,10 @@ class Dispatcher:
 
     def run(self, job: Job, task: Task, deliver: Deliver) -> None:
         """Make every call of `task`. After Ctrl-C, what had finished is still delivered."""
-        total, sent, stop = len(task["sizes"]), 0, threading.Event()
+        total, stop = len(task["sizes"]), threading.Event()
         running: dict[futures.Future[Any], tuple[int, int, int]] = {}
         ended: queue.SimpleQueue[futures.Future[Any]] = queue.SimpleQueue()
-        window = 2 * (self._known_workers() or total)
+        tasks, window = self._tasks(total), 2 * (self._known_workers() or total)
 
         def submit(first: int, last: int, attempt: int) -> None:
             part = children.part_of(task, first, last)
@@ -93,11 +95,11 @@ class Dispatcher:
             future.add_done_callback(ended.put)
 
         try:
-            while running or sent < total:
-                while sent < total and len(running) < window:
-                    size = self._task_size(total - sent, total)
-                    submit(sent, sent + size, 1)
-                    sent += size
+            while True:
+                for first, last in itertools.islice(tasks, max(window - len(running), 0)):
+                    submit(first, last, 1)
+                if not running:
+                    return
                 future = next_of(ended)
                 first, last, attempt = running[future]
                 try:
@@ -114,12 +116,18 @@ class Dispatcher:
             self._wind_up(running, deliver)
             raise
 
-    def _task_size(self, left: int, total: int) -> int:
-        """Tasks get smaller toward the end, so that the workers finish together."""
-        shortest = _LOCAL_SECONDS if self._executor is None else _REMOTE_SECONDS
-        least = min(shortest / self.seconds, math.ceil(total / self.workers))
-        size = min(max(left / (2 * self.workers), least), _LONGEST_SECONDS / self.seconds)
-        return min(max(math.ceil(size), 1), left)
+    def _tasks(self, total: int) -> Iterator[tuple[int, int]]:
+        """The first and last call of each task. They come in waves of one for each worker, which
+        get smaller toward the end, so that the workers finish together."""
+        shortest, sent = _LOCAL_SECONDS if self._executor is None else _REMOTE_SECONDS, 0
+        while sent < total:
+            share = (total - sent) / self.workers
+            if (1 - _WAVE_SHARE) * share * self.seconds > shortest:
+                share = min(math.floor(_WAVE_SHARE * share), _LONGEST_SECONDS / self.seconds)
+            size = max(math.ceil(share), 1)
+            end = min(sent + self.workers * size, total)
+            yield from ((first, min(first + size, end)) for first in range(sent, end, size))
+            sent = end
 
     def _measure(self, seconds: float) -> None:
         seconds = max(seconds, 1e-7)

@@ -31,6 +31,7 @@ NOTE = 4096
 """And room for so many floats after them, in which the first failure is pickled."""
 
 _MOST_JOBS = 8
+_PLAIN = (np.ndarray, np.float64, np.int64)
 
 
 def enter(token: str, payload: bytes | None, task: Task | None) -> Any:
@@ -168,6 +169,9 @@ def _fill(form: Any, value: Any, row: np.ndarray) -> None:
     """Also for a batch: `row` and the arrays in `value` then have a leading axis."""
     if type(form) is tuple:
         start, stop, shape = form
+        if row.ndim == 1 and len(shape) < 2 and type(value) in _PLAIN and value.shape == shape:
+            row[start:stop] = value  # The usual case, in a fraction of the time.
+            return
         array = _floats(value)
         if array.shape != row.shape[:-1] + shape and not _is_nothing(value):
             raise _MisfitError(f"shape {array.shape}", f"shape {shape}")
