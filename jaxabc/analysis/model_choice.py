@@ -22,7 +22,7 @@ from jaxabc.core.distances import Distance, resolve_distance
 from jaxabc.core.kernels import log_kernel
 from jaxabc.core.keys import check_key, stage_key
 from jaxabc.core.model import Model, check_model, template_of
-from jaxabc.core.observations import follow_distance, keep_summaries, present
+from jaxabc.core.observations import follow_distance, keep_summaries, places_of, present
 from jaxabc.core.posterior import Info, Posterior, keep_draws
 from jaxabc.core.pytrees import float_dtype
 from jaxabc.core.status import JaxabcWarning, SamplingError, Status, warn
@@ -76,7 +76,11 @@ def choose_model(
     prior_probabilities(models, prior, Model)
     shared = shared_summaries({name: check_model(model, key) for name, model in models.items()})
     names, observed = present(observed, shared, missing)
-    models = {name: keep_summaries(model, names) for name, model in models.items()}
+    places = places_of(names, shared)  # The models may each have their own names for them.
+    models = {
+        name: keep_summaries(model, [model.summary_names[i] for i in places])
+        for name, model in models.items()
+    }
     distance = follow_distance(distance, shared, names)
     distance = resolve_distance(distance, observed, names, has_epsilon=epsilon is not None)
     size = check_count("num_samples", num_samples)
