@@ -3,6 +3,8 @@
 import contextlib
 import functools
 import hashlib
+import importlib
+import io
 import pickle
 import sys
 import sysconfig
@@ -31,14 +33,28 @@ def is_users(module: Any) -> bool:
     )
 
 
+def _is_facade(entry: Any) -> bool:
+    return entry is not None and type(entry) not in (ModuleType, type)
+
+
 def _by_value(value: Any, modules: Iterable[ModuleType]) -> bytes:
     cloudpickle = require("cloudpickle", EXTRA)
+    # Some packages put an object of their own in place of their module, which cloudpickle refuses.
+    facades = {id(x): name for name, x in list(sys.modules.items()) if _is_facade(x)}
+
+    class Pickler(cloudpickle.Pickler):  # type: ignore[name-defined]
+        def reducer_override(self, item: Any) -> Any:
+            if id(item) in facades:
+                return importlib.import_module, (facades[id(item)],)
+            return super().reducer_override(item)
+
     with _REGISTRY, contextlib.ExitStack() as stack:
         for module in modules:
             if module.__name__ not in cloudpickle.list_registry_pickle_by_value():
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
-        return cloudpickle.dumps(value)
+        Pickler(file := io.BytesIO()).dump(value)
+        return file.getvalue()
 
 
 class Shipped:
