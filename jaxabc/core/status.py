@@ -1,5 +1,6 @@
 """Why a run ended, as a value that survives `jax.jit`; and the library's errors and warnings."""
 
+import contextlib
 import enum
 import sys
 import warnings
@@ -79,8 +80,10 @@ def warn(message: str) -> None:
     package = str(Path(__file__).parents[1])
     frame: FrameType | None = sys._getframe()
     level = outermost = 1
+    decorators = contextlib.__file__
     while frame is not None:
-        if frame.f_code.co_filename.startswith(package):
+        source = frame.f_code.co_filename
+        if source.startswith(package) or (source == decorators and outermost == level - 1):
             outermost = level
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JaxabcWarning, stacklevel=outermost + 1)

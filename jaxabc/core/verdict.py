@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 Columns = dict[str, np.ndarray]
 
 _WIDEST, _LARGEST_SHIFT = 1.4, 0.42
-_FEWEST_DRAWS, _LARGEST_ERROR, _LARGEST_R_HAT = 25, 0.2, 1.1
+_FEWEST_DRAWS, _LARGEST_ERROR, _LARGEST_R_HAT = 25, 0.25, 1.1
 _PRIOR_DRAWS, _LIKE_THE_PRIOR = 2048, 0.12
 # A normal cut off at its mode has its mean 1.32 sd from the cut, and 12% of its mass within a
 # quarter of an sd. For a uniform those are 1.73 and 7%.
