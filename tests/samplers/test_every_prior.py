@@ -34,8 +34,16 @@ def results(model):
     options = {"epsilon": EPSILON, "num_samples": SIZE, "progress": False}
     population = jaxabc.smc(next(keys), model, [0.0], **options)
     yield "population", population
-    yield "moves", jaxabc.smc(next(keys), model, [0.0], method="moves", **options)
-    yield "mcmc", jaxabc.mcmc(next(keys), model, [0.0], **options | {"num_samples": SIZE // 2})
+    yield "moves", jaxabc.smc(next(keys), model, [0.0], method="moves", num_moves=25, **options)
+    yield (
+        "mcmc",
+        jaxabc.mcmc(
+            next(keys),
+            model,
+            [0.0],
+            **options | {"num_samples": SIZE // 2, "max_simulations": 80 * SIZE},
+        ),
+    )
     more = {"proposal": population, "num_simulations": 4 * SIZE, "progress": False}
     yield "importance", jaxabc.importance_sampling(next(keys), model, [0.0], **more)
     yield "infer", jaxabc.infer(next(keys), model, [0.5], max_simulations=4 * SIZE, progress=False)
@@ -83,7 +91,7 @@ def check(names):
     reference = priors.draws_of(model.prior.sample)
     wrong = []
     for sampler, posterior in results(model):
-        wrong += [(sampler, "effective size", posterior.ess)] * bool(posterior.ess < SIZE / 40)
+        wrong += [(sampler, "effective size", posterior.ess)] * bool(posterior.ess < 50)
         gaps = {
             name: departure(posterior, name, np.asarray(reference[name], float)) for name in names
         }
