@@ -146,7 +146,20 @@ class GaussianProposer:
             # In a Gaussian cloud, that share of the points spans about that share of the volume.
             helps = log_determinant(near).mean() < jnp.log(share * _SMALLER_VOLUME)
             factors = jnp.where(helps & (kind % 4 != 0), near, factors)
+        if np.isfinite(space.spreads).any():
+            frame = _within_prior(frame, space.spreads, 1 + float(variances.mean()))
         return GaussianProposal(Mixture(frame, centres, factors), take(chosen, 0), space)
+
+
+def _within_prior(frame: Frame, spreads: np.ndarray, inflation: float) -> Frame:
+    """The frame, shrunk so that a mixture with `inflation` times its variance is little wider than
+    the prior. Where the data say nothing, any excess only makes the weights uneven, and in a
+    hierarchy there are many such coordinates."""
+    widest = 1 + 1.5 / len(spreads) ** 0.5
+    variances = jnp.sum(frame.factor**2, axis=1)
+    allowed = widest * jnp.maximum(spreads.astype(variances.dtype) ** 2 / variances, 1)
+    shrink = jnp.sqrt(jnp.minimum(allowed / inflation, 1))
+    return Frame(frame.mean, shrink[:, None] * frame.factor, frame.inverse / shrink)
 
 
 class GaussianProposal(Struct):

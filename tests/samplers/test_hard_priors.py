@@ -225,7 +225,8 @@ def test_eight_schools_centred(sampler):
         Written(schools_sample, schools_log_prob),
         lambda key, p: p["theta"] + ERRORS * random.normal(key, 8),
     )
-    posterior = sampler(KEY, model, EFFECTS, num_samples=4000, progress=False)
+    posterior = sampler(KEY, model, EFFECTS, progress=False)
+    assert posterior.ess > 200
     grid = np.linspace(0.0025, 60, 12_000)
     covariances = 25 + np.eye(8) * (ERRORS**2 + grid[:, None, None] ** 2)
     logs = np.linalg.slogdet(covariances)[1] + np.linalg.solve(covariances, EFFECTS) @ EFFECTS

@@ -61,6 +61,12 @@ class Space:
         """Which coordinates are just the logit of a parameter's place between two bounds."""
         return np.concatenate([chart.logits for chart in self._charts.values()])
 
+    @property
+    def spreads(self) -> np.ndarray:
+        """The prior's sd in each coordinate that was surveyed, and infinity in the others."""
+        each = [(getattr(chart, "spreads", None), chart.size) for chart in self._charts.values()]
+        return np.concatenate([np.full(size, np.inf) if x is None else x for x, size in each])
+
     def encode(self, key: Any, params: Params) -> jax.Array:
         """A point for `params`; where several stand for them, one drawn as the prior would."""
         keys = (derive(key, i) for i in itertools.count())

@@ -60,6 +60,7 @@ class DensityChart:
     Attributes:
         forms: The shape and type of each parameter.
         log_constant: The log of the integral of `log_prob`.
+        spreads: The prior's sd in each coordinate, if it is known.
         refusal: Why the chart cannot be used, if it cannot.
     """
 
@@ -69,6 +70,7 @@ class DensityChart:
     tails: tuple[int, ...] = ()
     warps: tuple[Warp, ...] = ()
     log_constant: float = 0.0
+    spreads: np.ndarray | None = None
     refusal: str = ""
 
     @property

@@ -206,7 +206,8 @@ def _warped(chart: DensityChart, draws: Draws) -> tuple[DensityChart, np.ndarray
     shears, points = fit_shears(points[usable], blocks)
     squash = Squash.fit(points.astype(float_dtype()))
     warps: tuple[Warp, ...] = (*shears, squash) if squash.heavy.any() else (*shears,)
-    return dataclasses.replace(chart, warps=warps), squash.forward(points)
+    points = squash.forward(points)
+    return dataclasses.replace(chart, warps=warps, spreads=points.std(axis=0)), points
 
 
 def _checked(chart: DensityChart, points: np.ndarray) -> DensityChart:
