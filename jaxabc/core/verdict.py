@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 
 Columns = dict[str, np.ndarray]
 
-_WIDEST, _LARGEST_SHIFT = 1.4, 0.42
-_FEWEST_DRAWS, _LARGEST_ERROR, _LARGEST_R_HAT = 25, 0.25, 1.1
+_WIDEST, _LARGEST_SHIFT = 1.45, 0.42
+_FEWEST_DRAWS, _LARGEST_ERROR, _LARGEST_R_HAT = 25, 0.35, 1.1
 _PRIOR_DRAWS, _LIKE_THE_PRIOR = 2048, 0.12
 # A normal cut off at its mode has its mean 1.32 sd from the cut, and 12% of its mass within a
 # quarter of an sd. For a uniform those are 1.73 and 7%.
@@ -159,8 +159,8 @@ def _narrowing(draws: _Draws) -> Iterator[Doubt]:
         seen = f"nearer simulations make {names[worst]!r} {widths[worst]:.1f} times narrower"
     elif excess[worst] > 1:
         seen = f"nearer simulations move {names[worst]!r} by {shifts[worst]:.1f} sd"
-    elif last > 1.5:
-        seen = f"the last round made a parameter {last:.1f} times narrower"
+    elif max(last, 1 / last) > _WIDEST:
+        seen = f"the last round changed a parameter's width {max(last, 1 / last):.1f} times"
     if _is_like_the_prior(draws):
         yield Doubt(
             "near_prior",
@@ -178,11 +178,11 @@ def _is_like_the_prior(draws: _Draws) -> bool:
     """Whether every marginal is, by Kolmogorov's distance; or the run kept most of its draws."""
     posterior = draws.posterior
     if (
-        float(posterior.log_evidence) > math.log(0.3)
+        float(posterior.log_evidence) > math.log(0.5)
         and "extrapolated" not in posterior.diagnostics
     ):
         return True
-    prior, largest = draws.prior(), _LIKE_THE_PRIOR + math.sqrt(draws.weights @ draws.weights)
+    prior, largest = draws.prior(), _LIKE_THE_PRIOR + math.sqrt(draws.weights @ draws.weights) / 2
     for name, column in draws.columns.items():
         if name not in prior:
             return False
