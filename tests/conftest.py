@@ -43,9 +43,6 @@ def quick_compiler(monkeypatch):
 
 
 @pytest.fixture
-def unoptimised(quick_compiler):
-    """For tests that compile many programs, and run each only briefly."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
+def unoptimised(quick_compiler, monkeypatch):
+    """For tests that compile many of the engine's programs, and run each only briefly."""
+    monkeypatch.setitem(programs._CPU_OPTIONS, "xla_backend_optimization_level", 0)

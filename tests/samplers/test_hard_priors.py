@@ -13,7 +13,7 @@ import jaxabc
 from jaxabc import ModelError, random
 from jaxabc.core.space import Space
 from jaxabc.core.space.layouts import Box
-from jaxabc.core.space.warps import fit_shears
+from jaxabc.core.space.warps import Scores, fit_shears
 from tests.samplers.known import run
 
 pytestmark = [
@@ -234,6 +234,20 @@ def test_eight_schools_centred(sampler):
     for level in (0.025, 0.5):
         exact = grid[np.searchsorted(cumulative, level * cumulative[-1])]
         assert_share(posterior, posterior.samples["tau"] < exact, level)
+
+
+def test_normal_scores_flatten_a_spike_and_invert():
+    rng = np.random.default_rng(0)
+    spiked = np.where(
+        rng.random(8000) < 0.5, rng.uniform(-0.5, 0.5, 8000), rng.exponential(1e3, 8000)
+    )
+    points = np.column_stack([rng.logistic(size=8000), spiked]).astype("f")
+    scores = Scores.fit(points)
+    assert scores.columns.tolist() == [1]
+    assert stats.kstest(scores.image(points)[:, 1], "norm").statistic < 0.02
+    there = jax.vmap(scores.forward)(points)
+    np.testing.assert_allclose(there, scores.image(points), atol=1e-4)
+    np.testing.assert_allclose(jax.vmap(scores.back)(there)[0], points, rtol=1e-3, atol=1e-3)
 
 
 def test_a_funnel_is_found_whatever_the_order():

@@ -21,7 +21,7 @@ from jaxabc.core.priors import Params
 from jaxabc.core.pytrees import evaluate_now, float_dtype
 from jaxabc.core.space.charts import DensityChart, Warp
 from jaxabc.core.space.layouts import Box, Fixed, Integers, Layout, Partial, Simplex, layout_of
-from jaxabc.core.space.warps import Squash, fit_shears
+from jaxabc.core.space.warps import Scores, Squash, fit_shears
 from jaxabc.core.summaries import element_names
 
 Draws = dict[str, np.ndarray]
@@ -207,6 +207,9 @@ def _warped(chart: DensityChart, draws: Draws) -> tuple[DensityChart, np.ndarray
     squash = Squash.fit(points.astype(float_dtype()))
     warps: tuple[Warp, ...] = (*shears, squash) if squash.heavy.any() else (*shears,)
     points = squash.forward(points)
+    scores = Scores.fit(points)
+    if len(scores.columns):
+        warps, points = (*warps, scores), scores.image(points)
     return dataclasses.replace(chart, warps=warps, spreads=points.std(axis=0)), points
 
 

@@ -1,4 +1,4 @@
-"""Bijections, fitted to draws, that take heavy tails and funnels out of a cloud of points."""
+"""Bijections, fitted to draws, that take funnels, heavy tails, gaps and spikes out of a cloud of points."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -15,6 +15,8 @@ from jaxabc.core.pytrees import float_dtype
 _HEAVY = 8.0
 _SIGNIFICANT, _MOST_PARENTS, _FITS = 6.0, 24, 30
 _LARGEST_LOG_SCALE = 60.0
+# Between scores of ±2.5, the quantiles' slope varies about 2 times for a logistic distribution.
+_UNEVEN, _LAST_SCORE, _SCORE_ERROR, _MOST_KNOTS = 5.0, 3.1, 0.025, 32
 
 
 class Squash(NamedTuple):
@@ -45,6 +47,70 @@ class Squash(NamedTuple):
         log_slopes = jnp.log(scale / 2) + jnp.logaddexp(point, -point)
         restored = jnp.where(heavy, centre + scale * jnp.sinh(point), point)
         return restored, jnp.sum(jnp.where(heavy, log_slopes, 0), axis=-1)
+
+
+class Scores(NamedTuple):
+    """Normal scores, piecewise linear between knots, for the coordinates at `columns`.
+
+    Each row of `values` and `scores` rises; the first and last pieces go on without end.
+    """
+
+    columns: np.ndarray
+    values: np.ndarray
+    scores: np.ndarray
+
+    @classmethod
+    def fit(cls, points: np.ndarray) -> "Scores":
+        """Fit it to the coordinates that no Gaussian resembles: those with gaps, spikes or an edge."""
+        from scipy.special import ndtr
+
+        fine = np.linspace(-_LAST_SCORE, _LAST_SCORE, 621)
+        quantiles = np.quantile(points, ndtr(fine), axis=0).T.astype(float_dtype())
+        slopes = np.diff(quantiles[:, 60:-60:25], axis=1)
+        uneven = slopes.max(axis=1) > _UNEVEN * slopes.min(axis=1)
+        columns = np.flatnonzero(uneven & (slopes.min(axis=1) > 0))
+        knots = [_knots(quantiles[j], fine) for j in columns]
+        size = max(map(len, knots), default=0)
+        values, scores = np.zeros((2, len(columns), size), float_dtype())
+        for i, (j, own) in enumerate(zip(columns, knots, strict=True)):
+            for row, known in ((values[i], quantiles[j, own]), (scores[i], fine[own])):
+                extra = np.arange(1, size - len(own) + 1) * (known[-1] - known[-2])
+                row[:] = np.append(known, known[-1] + extra)
+        return cls(columns, values, scores)
+
+    def _through(self, point: Any, before: np.ndarray, after: np.ndarray) -> Any:
+        own = point[self.columns]
+        piece = (np.arange(len(before)), jnp.sum(own[:, None] >= before[:, 1:-1], axis=1))
+        slope = jnp.asarray(np.diff(after) / np.diff(before))[piece]
+        moved = jnp.asarray(after)[piece] + slope * (own - jnp.asarray(before)[piece])
+        return point.at[self.columns].set(moved), jnp.sum(jnp.log(slope))
+
+    def forward(self, point: Any) -> jax.Array:
+        return self._through(point, self.values, self.scores)[0]
+
+    def back(self, point: Any) -> tuple[jax.Array, jax.Array]:
+        return self._through(point, self.scores, self.values)
+
+    def image(self, points: np.ndarray) -> np.ndarray:
+        """`forward` of each row, by NumPy."""
+        image = points.copy()
+        for j, values, scores in zip(*self, strict=True):
+            piece = np.searchsorted(values[1:-1], points[:, j], side="right")
+            slopes = np.diff(scores) / np.diff(values)
+            image[:, j] = scores[piece] + slopes[piece] * (points[:, j] - values[piece])
+        return image
+
+
+def _knots(values: np.ndarray, scores: np.ndarray) -> list[int]:
+    """Few places between which the curve is straight to within its noise, corners included."""
+    knots, noise = [0, len(values) - 1], _SCORE_ERROR * np.exp(scores**2 / 5)
+    while len(knots) < _MOST_KNOTS:
+        errors = np.abs(np.interp(values, values[knots], scores[knots]) - scores) / noise
+        errors[np.isin(values, values[knots])] = 0
+        if errors.max() < 1:
+            break
+        knots = sorted([*knots, int(errors.argmax())])
+    return knots
 
 
 class Shear(NamedTuple):
