@@ -173,7 +173,7 @@ def test_draws_that_match_only_by_rounding_are_warned_of():
 
 def test_a_table_made_elsewhere_loses_no_number_in_silence():
     def reject(params, summaries, observed):
-        return jaxabc.Table.from_arrays({"n": params}, summaries).reject([observed], num_samples=9)
+        return jaxabc.Table.from_arrays({"n": params}, summaries).reject([observed], num_samples=30)
 
     with pytest.raises(ValueError, match=r"'n' has 3000000000.*jax_enable_x64"):
         reject(np.full(50, 3 * 10**9), NOISE, 0)

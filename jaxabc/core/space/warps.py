@@ -1,4 +1,4 @@
-"""Bijections, fitted to draws, that take funnels, heavy tails, gaps and spikes out of a cloud of points."""
+"""Bijections, fitted to draws, that take funnels, heavy tails and spikes out of a cloud."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -61,7 +61,7 @@ class Scores(NamedTuple):
 
     @classmethod
     def fit(cls, points: np.ndarray) -> "Scores":
-        """Fit it to the coordinates that no Gaussian resembles: those with gaps, spikes or an edge."""
+        """Fit it to the coordinates that have gaps, spikes or a sharp edge."""
         from scipy.special import ndtr
 
         fine = np.linspace(-_LAST_SCORE, _LAST_SCORE, 621)
