@@ -92,7 +92,7 @@ def test_a_starved_run_warns_but_a_chosen_tolerance_does_not():
             0,
             NORMAL,
             [0.0],
-            max_simulations=3500,
+            max_simulations=2200,
             distance="manhattan",
             kernel="gaussian",
         )

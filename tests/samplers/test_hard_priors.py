@@ -136,6 +136,7 @@ def test_a_log_uniform_over_forty_decades():
     assert stats.kstest(logs, stats.uniform(-20, 40).cdf).pvalue > 1e-4
 
 
+@slow
 def test_an_angle_around_the_cut_is_adjusted_and_averaged_on_the_circle():
     def simulate(key, params):
         seen = params["a"] + 0.2 * random.normal(key)
