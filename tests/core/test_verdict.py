@@ -1,6 +1,7 @@
 """The verdict, on tables whose right answers are plain."""
 
 import json
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -133,13 +134,13 @@ def epidemic(key, params):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jaxabc.JaxabcWarning")
 @pytest.mark.parametrize("sampler", [jaxabc.smc, jaxabc.infer])
 def test_the_school_epidemic_is_right_or_doubted(sampler):
     """A particle filter gives gamma = 0.481 ± 0.022. `infer` must find it."""
     model = jaxabc.Model(
         {"beta": dist.Uniform(0.0, 5.0), "gamma": dist.Uniform(0.0, 2.0)}, epidemic
     )
+    warnings.simplefilter("ignore", JaxabcWarning)  # pytest restores the filters.
     posterior = sampler(jax.random.key(0), model, SCHOOL, max_simulations=300_000, progress=False)
     error, width = (posterior.mean("gamma") - 0.481) / 0.022, posterior.std("gamma") / 0.022
     is_right = abs(error) < 0.5 and 1 / 1.5 < width < 1.5
