@@ -101,6 +101,12 @@ class State(NamedTuple):
         """The one that measures distances."""
         return self.fits[0].transport
 
+    @property
+    def measures(self) -> bool:
+        """Whether new rows get the learned distance, by which old ones are then dropped. After
+        scouting, the network is not trusted with that until the search is over."""
+        return bool(self.stage or (self.rounds and not self.scouted))
+
     def is_remote(self) -> bool:
         """Whether the network finds the observation far stranger than any row of the pool."""
         inputs = self.transport.network.scaler(self.pool.summaries[:20_000])
@@ -210,7 +216,7 @@ class Run:
                 parts = [join(parts).nearest(self.capacity)]
                 radius = parts[0].ranks[-1]
         pool = join(parts)
-        if state.stage and sum(map(len, recent)) >= FEWEST_ROWS:
+        if state.measures and sum(map(len, recent)) >= FEWEST_ROWS:
             pool = pool.within(np.quantile(np.concatenate(recent), 0.95, method="higher"))
         self.source.check_enough(len(pool), 1 if state.rounds else FEWEST_ROWS // 2)
         return pool.nearest(self.capacity).shuffled(), drawn
@@ -219,7 +225,7 @@ class Run:
         points, rows, drawn = self.source.draw(count, state.proposal)
         lots = self.source.rng.random((len(points), 3), np.float32)
         new = Pool(points, rows.records, rows.summaries, lots, np.zeros(len(points), float_dtype()))
-        if state.stage:
+        if state.measures:
             new = measure(self.source.simulations.engine, state.transport, new)
         return new, drawn
 
