@@ -18,6 +18,7 @@ from jaxabc.core.kernels import KERNELS, log_kernel
 from jaxabc.core.keys import check_key
 from jaxabc.core.model import Model
 from jaxabc.core.posterior import Posterior
+from jaxabc.core.priors import IndependentPrior
 from jaxabc.core.pytrees import float_dtype, is_traced, select
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.space.warps import Squash
@@ -219,15 +220,20 @@ def _undo_overfitting(points: np.ndarray, rows: np.ndarray, weights: np.ndarray)
 def _keep_in_support(
     model: Model | None, samples: Any, moved: Any, log_weights: Any
 ) -> tuple[Any, jax.Array, jax.Array]:
-    """Drop the draws that left a support of no known shape; if none is left, move none."""
+    """Drop the draws that left a support of no known shape; if none is left, move none. One
+    parameter that mostly leaves its own, as a sum to zero does, stays as drawn."""
     moved = {name: moved.get(name, draws).astype(draws.dtype) for name, draws in samples.items()}
     live = inside = jnp.isfinite(log_weights)
-    if model is not None:
-        before, after = (
-            jax.vmap(model.prior.log_prob)({name: rows[name] for name in model.parameter_names})
-            for rows in (samples, moved)
-        )
-        inside &= (after > -jnp.inf) | ~(before > -jnp.inf)  # It may have overflowed already.
+    parts = [] if model is None else [(model.prior, model.parameter_names)]
+    if parts and isinstance(parts[0][0], IndependentPrior):
+        parts = [(IndependentPrior({name: x}), (name,)) for name, x in parts[0][0].items()]
+    for prior, names in parts:
+        old, new = ({name: rows[name] for name in names} for rows in (samples, moved))
+        before, after = (jax.vmap(prior.log_prob)(rows) for rows in (old, new))
+        stays = (after > -jnp.inf) | ~(before > -jnp.inf)  # It may have overflowed already.
+        rigid = (len(parts) > 1) & (jnp.sum(stays & live) < 0.5 * live.sum())
+        moved |= select(rigid, old, new)
+        inside &= stays | rigid
     lost = jnp.sum(jnp.where(live & ~inside, normalize(log_weights), 0))
     log_weights = jnp.where(inside | ~inside.any(), log_weights, -jnp.inf)
     return select(inside, moved, samples), log_weights, lost

@@ -13,10 +13,12 @@ _REFERENCE_POINTS = 1024
 
 
 def unconstrain(transform: Any, values: Any) -> jax.Array:
-    """The inverse of `transform`, kept finite for a value that rounds onto a bound."""
+    """The inverse of `transform` for each row. A value that rounds onto a bound is put as far out
+    as any other, and at least where rounding begins."""
     free = transform.inv(values)
-    limit = -jnp.log(jnp.finfo(free.dtype).eps)
-    return jnp.nan_to_num(free, nan=0.0, posinf=limit, neginf=-limit)
+    limit, finite = -jnp.log(jnp.finfo(free.dtype).eps), jnp.where(jnp.isfinite(free), free, 0)
+    low, high = jnp.minimum(finite.min(axis=0), -limit), jnp.maximum(finite.max(axis=0), limit)
+    return jnp.clip(jnp.where(jnp.isnan(free), 0, free), low, high)
 
 
 def smooth_draws(

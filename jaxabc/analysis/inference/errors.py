@@ -34,7 +34,7 @@ def of_means(
     own = [variances[name].max(initial=0) for name in run.source.space.model.parameter_names]
     return {f"mean_se/{name}": spreads[name] * variances[name] ** 0.5 for name in samples} | {
         "relative_error": max(own) ** 0.5,
-        "narrowing": _narrowing(state),
+        "narrowing": state.most_narrowed,
     }
 
 
@@ -66,14 +66,8 @@ def _disagreement(
         for fit in state.fits
     )
     size = near.points.shape[1]
-    nearby = np.std((first - second)[:, :size], axis=0) / (
-        _moments(moved.points, weights)[1] + 1e-300
-    )
+    # A quantile, since the two part widely at a few far rows that weigh next to nothing.
+    nearby = np.quantile(np.abs(first - second)[:, :size], 0.68, axis=0)
+    nearby /= _moments(moved.points, weights)[1] + 1e-300
     seen = np.concatenate([gaps[name].ravel() for name in run.source.space.model.parameter_names])
     return gaps, float(np.sqrt(max(np.mean(seen**2), np.mean(nearby**2))))
-
-
-def _narrowing(state: State) -> float:
-    """The most by which the last training narrowed a coordinate."""
-    spreads = [past.spreads for past in state.rounds if past.spreads is not None]
-    return float(np.max(spreads[-2] / (spreads[-1] + 1e-300))) if len(spreads) > 1 else 1.0

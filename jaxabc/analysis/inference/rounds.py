@@ -107,6 +107,12 @@ class State(NamedTuple):
         scouting, the network is not trusted with that until the search is over."""
         return bool(self.stage or (self.rounds and not self.scouted))
 
+    @property
+    def most_narrowed(self) -> float:
+        """The largest factor by which the last training narrowed a coordinate."""
+        spreads = [past.spreads for past in self.rounds if past.spreads is not None]
+        return float(np.max(spreads[-2] / (spreads[-1] + 1e-300))) if len(spreads) > 1 else 1.0
+
     def is_remote(self) -> bool:
         """Whether the network finds the observation far stranger than any row of the pool."""
         inputs = self.transport.network.scaler(self.pool.summaries[:20_000])
@@ -165,6 +171,7 @@ class Run:
         if self.left < 4 * FEWEST_ROWS:
             return max(state.stage + 1, len(REFINE) - 1)
         shrinks = abs(state.narrowing) > (0.2 if state.stage else 0.1) or state.is_remote()
+        shrinks |= state.stage == 1 and state.most_narrowed > 1.4
         affordable = self.source.made < _SEARCHING_SHARE * self.max_simulations
         repeats = state.stage < 2 and shrinks and affordable and len(state.rounds) < _MOST_SEARCHES
         return state.stage + (not repeats)

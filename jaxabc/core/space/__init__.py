@@ -8,7 +8,7 @@ import copy
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -28,6 +28,19 @@ from jaxabc.core.space.layouts import Fixed, layout_of
 from jaxabc.core.space.survey import surveyed
 
 _UNSURVEYED = "_unsurveyed"
+
+
+def _traced_once(method: Callable[..., Any]) -> Callable[..., Any]:
+    """A prior can take a second to trace, and a run has a dozen programs that read it."""
+
+    @functools.wraps(method)
+    def cached(space: "Space", *args: Any) -> Any:
+        cache, name = vars(space.model).setdefault("_charts", {}), (method, float_dtype())
+        if name not in cache:
+            cache[name] = jax.jit(functools.partial(method, space), inline=True)
+        return cache[name](*args)
+
+    return cached
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,6 +80,7 @@ class Space:
         each = [(getattr(chart, "spreads", None), chart.size) for chart in self._charts.values()]
         return np.concatenate([np.full(size, np.inf) if x is None else x for x, size in each])
 
+    @_traced_once
     def encode(self, key: Any, params: Params) -> jax.Array:
         """A point for `params`; where several stand for them, one drawn as the prior would."""
         keys = (derive(key, i) for i in itertools.count())
@@ -76,6 +90,7 @@ class Space:
         ]
         return jnp.concatenate(pieces).astype(float_dtype())
 
+    @_traced_once
     def decode(self, point: jax.Array) -> Params:
         """The parameters at a point."""
         parts = (chart.decode(piece).items() for chart, piece in self._pieces(point))
@@ -89,6 +104,7 @@ class Space:
             for name, x in shapes.items()
         }
 
+    @_traced_once
     def log_prior(self, params: Params) -> jax.Array:
         """The prior's log density of the parameters; −inf, never NaN, outside the support."""
         value = _log_prob(self.model.prior, params)
@@ -96,6 +112,7 @@ class Space:
             return value
         return value - sum(getattr(chart, "log_constant", 0) for chart in self._charts.values())
 
+    @_traced_once
     def log_density(self, point: jax.Array) -> jax.Array:
         """The prior's log density of a point."""
         value = sum(chart.log_density(piece) for chart, piece in self._pieces(point))
