@@ -239,7 +239,7 @@ class Bijected(Layout):
         return self._transform(features.reshape(self._free_shape))
 
     def features_of(self, key: Any, value: Any) -> jax.Array:
-        return unconstrain(self._transform, value).ravel()
+        return unconstrain(self._transform, value[None]).ravel()
 
     def log_jacobian(self, features: jax.Array) -> Any:
         free = features.reshape(self._free_shape)
