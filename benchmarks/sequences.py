@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxabc
 from benchmarks import common
-from jaxabc.models.dna.alignments import SUMMARIES
+from jaxabc.models.genetics.dna.alignments import SUMMARIES
 
 FREQUENCIES = np.array([0.330, 0.112, 0.337, 0.221])
 

@@ -1,23 +1,21 @@
 """Vectorised Approximate Bayesian Computation in JAX."""
 
-from jaxabc import models
-from jaxabc.analysis import checks, plots
+from jaxabc import baselines, checks, distances, models, plots, random
 from jaxabc.analysis.adjustment import adjust
-from jaxabc.analysis.comparison import Comparison, compare
+from jaxabc.analysis.choice.comparison import Comparison, compare
+from jaxabc.analysis.choice.runs import choose_model
+from jaxabc.analysis.choice.tables import compare_tables
+from jaxabc.analysis.choice.volumes import log_kernel_volume
 from jaxabc.analysis.inference.infer import infer
 from jaxabc.analysis.learned import learn_summary
 from jaxabc.analysis.maximum_likelihood import maximum_likelihood
-from jaxabc.analysis.model_choice import choose_model
-from jaxabc.analysis.table_comparison import compare_tables
-from jaxabc.analysis.volumes import log_kernel_volume
-from jaxabc.core import distances, random
-from jaxabc.core.families import PointMassMixture
-from jaxabc.core.model import Augmentation, Model
-from jaxabc.core.posterior import Posterior
+from jaxabc.core.data.vectors import join_summaries
+from jaxabc.core.model.model import Augmentation, Model
+from jaxabc.core.priors.families import PointMassMixture
 from jaxabc.core.process import Process
+from jaxabc.core.results.posterior import Posterior
 from jaxabc.core.status import JaxabcWarning, ModelError, SamplingError, Status
-from jaxabc.core.summaries import join_summaries
-from jaxabc.core.table import Table
+from jaxabc.core.tables.table import Table
 from jaxabc.engine.sweeps import sweep
 from jaxabc.engine.tables import simulate
 from jaxabc.io.loading import load
@@ -29,13 +27,12 @@ from jaxabc.io.readers import (
     read_haplotypes,
     read_microsatellites,
 )
-from jaxabc.samplers import baselines
 from jaxabc.samplers.importance import importance_sampling
-from jaxabc.samplers.mcmc import mcmc
+from jaxabc.samplers.mcmc.call import mcmc
 from jaxabc.samplers.rejection import rejection
-from jaxabc.samplers.sis import likelihood_curve, sis
-from jaxabc.samplers.sis_results import LikelihoodCurve, SISResult
-from jaxabc.samplers.smc import smc
+from jaxabc.samplers.sis.call import likelihood_curve, sis
+from jaxabc.samplers.sis.results import LikelihoodCurve, SISResult
+from jaxabc.samplers.smc.call import smc
 
 __version__ = "0.1.0"
 

@@ -8,23 +8,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxabc.analysis.conditional import Conditional, Family
-from jaxabc.analysis.coordinates import Coordinates
-from jaxabc.analysis.networks import generator, num_held_out
-from jaxabc.analysis.regression import Design, outside_range
-from jaxabc.analysis.transport import Transport
-from jaxabc.core.checks import check_choice, suggest
+from jaxabc.analysis.fitting.conditional import Conditional, Family
+from jaxabc.analysis.fitting.coordinates import Coordinates
+from jaxabc.analysis.fitting.networks import generator, num_held_out
+from jaxabc.analysis.fitting.regression import Design, outside_range
+from jaxabc.analysis.fitting.transport import Transport
+from jaxabc.core.arguments import check_choice, suggest
 from jaxabc.core.kernels import KERNELS, log_kernel
-from jaxabc.core.keys import check_key
-from jaxabc.core.model import Model
-from jaxabc.core.posterior import Posterior
-from jaxabc.core.priors import IndependentPrior
+from jaxabc.core.model.model import Model
+from jaxabc.core.priors.prior import IndependentPrior
+from jaxabc.core.priors.supports import Support
 from jaxabc.core.pytrees import float_dtype, is_traced, select
+from jaxabc.core.results.posterior import Posterior
+from jaxabc.core.results.verdict import warn_of
+from jaxabc.core.rng.keys import check_key
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.space.warps import Squash
 from jaxabc.core.status import warn
-from jaxabc.core.supports import Support
-from jaxabc.core.verdict import warn_of
 from jaxabc.core.weights import effective_sample_size, normalize
 
 METHODS = ("linear", "ridge", "neural")

@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxabc.analysis.conditional import Family, Trend
-from jaxabc.analysis.draws import Source
-from jaxabc.analysis.networks import (
+from jaxabc.analysis.fitting.conditional import Family, Trend
+from jaxabc.analysis.fitting.networks import (
     Scaler,
     apply_layers,
     in_chunks,
@@ -19,15 +18,16 @@ from jaxabc.analysis.networks import (
     num_held_out,
     train,
 )
-from jaxabc.analysis.proposals import Proposal
-from jaxabc.core.checks import check_choice, check_count
-from jaxabc.core.keys import check_key
-from jaxabc.core.model import Model, check_model, data_shapes
-from jaxabc.core.posterior import Posterior
+from jaxabc.analysis.inference.source import Source
+from jaxabc.analysis.inference.tempering import Proposal
+from jaxabc.core.arguments import check_choice, check_count
+from jaxabc.core.data.vectors import check_observed
+from jaxabc.core.model.model import Model, check_model, data_shapes
 from jaxabc.core.pytrees import Struct, float_dtype, static, take
+from jaxabc.core.results.posterior import Posterior
+from jaxabc.core.rng.keys import check_key
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import ModelError, warn
-from jaxabc.core.summaries import check_observed
 from jaxabc.engine.resources import check_memory
 
 _HIDDEN, _ROW_HIDDEN, _POOLED = (64, 64), (32,), 16

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxabc.core.mixtures import Frame, map_in_blocks
-from jaxabc.core.model import Model
-from jaxabc.core.posterior import Posterior
-from jaxabc.core.priors import Params
+from jaxabc.core.model.model import Model
+from jaxabc.core.priors.prior import Params
+from jaxabc.core.results.posterior import Posterior
 from jaxabc.core.space import Space
 from jaxabc.core.weights import effective_sample_size, normalize
 

@@ -13,14 +13,14 @@ import numpy as np
 import jaxabc
 from jaxabc.cli import output, values
 from jaxabc.cli.studies import Study, build_model, find_study
-from jaxabc.core.checks import check_choice, suggest
-from jaxabc.core.distances import NAMES
-from jaxabc.core.model import Model, data_shapes
-from jaxabc.core.posterior import Posterior
+from jaxabc.core.arguments import check_choice, suggest
+from jaxabc.core.data.vectors import check_observed, element_names
+from jaxabc.core.model.model import Model, data_shapes
+from jaxabc.core.results.posterior import Posterior
 from jaxabc.core.status import Status
-from jaxabc.core.summaries import check_observed, element_names
-from jaxabc.core.table import Table
+from jaxabc.core.tables.table import Table
 from jaxabc.core.words import listing
+from jaxabc.distances import NAMES
 from jaxabc.engine.sweeps import check_made_by
 from jaxabc.io import archive
 

@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxabc.core import display
-from jaxabc.core.columns import draw_table, draw_weights
-from jaxabc.core.model import Model
-from jaxabc.core.posterior import Posterior
-from jaxabc.core.table import Table
+from jaxabc.core.model.model import Model
+from jaxabc.core.results import display
+from jaxabc.core.results.columns import draw_table, draw_weights
+from jaxabc.core.results.posterior import Posterior
+from jaxabc.core.tables.table import Table
 from jaxabc.core.words import printable
 from jaxabc.io import atomic
 from jaxabc.io.extras import require

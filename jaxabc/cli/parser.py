@@ -6,9 +6,9 @@ from typing import Any, NoReturn
 
 import jaxabc
 from jaxabc.cli import values
-from jaxabc.core.checks import suggest
-from jaxabc.core.distances import NAMES
+from jaxabc.core.arguments import suggest
 from jaxabc.core.kernels import KERNELS
+from jaxabc.distances import NAMES
 
 _EXAMPLES = {
     "run": """\

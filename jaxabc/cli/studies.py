@@ -19,10 +19,10 @@ import jaxabc
 from jaxabc import models
 from jaxabc.cli import values
 from jaxabc.cli.output import say
-from jaxabc.core.checks import suggest
-from jaxabc.core.model import Model
-from jaxabc.core.posterior import Posterior
-from jaxabc.core.priors import replace_prior
+from jaxabc.core.arguments import suggest
+from jaxabc.core.model.model import Model
+from jaxabc.core.priors.prior import replace_prior
+from jaxabc.core.results.posterior import Posterior
 from jaxabc.core.status import JaxabcWarning
 from jaxabc.core.words import listing
 from jaxabc.io import readers

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxabc.core.checks import suggest
+from jaxabc.core.arguments import suggest
 
 _MOST_GRID_POINTS = 10**8
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxabc.core.checks import check_choice
+from jaxabc.core.arguments import check_choice
 
 SCHEMES = ("multinomial", "residual", "stratified", "systematic")
 _MOST_PAIRS = 2**18  # Up to this, comparing every pair is quicker than a loop of bisections.

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxabc.core.checks import same_simulations
-from jaxabc.core.keys import is_typed, key_words
+from jaxabc.core.arguments import same_simulations
+from jaxabc.core.rng.keys import is_typed, key_words
 from jaxabc.core.status import warn
 from jaxabc.engine.recognition import differ_by_rounding
 from jaxabc.io import archive

@@ -16,8 +16,8 @@ import numpy as np
 from jaxabc.core.machine import cpu_cores
 from jaxabc.core.pytrees import float_dtype
 from jaxabc.core.settings import tracing_settings
-from jaxabc.engine.interpreter import UnsuitableError, interpret
-from jaxabc.engine.rewriting import for_cpu, rewrite
+from jaxabc.engine.cpu.interpreter import UnsuitableError, interpret
+from jaxabc.engine.cpu.rewriting import for_cpu, rewrite
 
 PLAIN_SWITCH = "JAXABC_PLAIN_JAX"
 """The environment variable that leaves every program to JAX as it was written."""

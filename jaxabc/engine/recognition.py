@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxabc.core.checks import same_simulations
-from jaxabc.core.priors import Params
+from jaxabc.core.arguments import same_simulations
+from jaxabc.core.priors.prior import Params
 from jaxabc.core.status import warn
 
 _NUDGES = (2**-21, 2**-19, 2**-18, 2**-17)

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
-from jaxabc.core.costs import Cost
 from jaxabc.core.machine import USABLE_SHARE, host_memory_bytes
+from jaxabc.core.model.costs import Cost
 
 _CPU_CACHE_BYTES = 2**19
 _LARGEST_CPU_BATCH = 2048

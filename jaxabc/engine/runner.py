@@ -18,9 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.core import counts
-from jaxabc.core.checks import check_count, check_seconds
-from jaxabc.core.costs import Cost
-from jaxabc.core.model import Model
+from jaxabc.core.arguments import check_count, check_seconds
+from jaxabc.core.model.costs import Cost
+from jaxabc.core.model.model import Model
 from jaxabc.core.pytrees import is_traced, take
 from jaxabc.core.settings import is_tracing
 from jaxabc.core.status import Status

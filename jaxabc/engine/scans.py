@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxabc.core import counts
-from jaxabc.core.keys import Stream, key_at
+from jaxabc.core.rng.keys import Stream, key_at
 from jaxabc.engine.packing import Packing
 
 Draw = Callable[[Any, Any], tuple[Any, Any]]

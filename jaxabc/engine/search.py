@@ -14,8 +14,8 @@ import numpy as np
 
 from jaxabc.core import counts
 from jaxabc.core.pytrees import Struct, float_dtype
-from jaxabc.engine.gathers import Gather, lowest
-from jaxabc.engine.numpy_rules import stable_order
+from jaxabc.engine.cpu.gathers import Gather, lowest
+from jaxabc.engine.cpu.numpy_rules import stable_order
 from jaxabc.engine.packing import Packing
 from jaxabc.engine.runner import Engine
 from jaxabc.engine.scans import Draw, Found, Scan, count_equal, ranked

@@ -11,12 +11,13 @@ import numpy as np
 from jax import lax
 
 from jaxabc.core import counts
-from jaxabc.core.hosts import HostedSimulator, spare_unless
-from jaxabc.core.keys import Stream, check_key, derive, key_at
-from jaxabc.core.model import Model, check_model, data_shapes, extra_arguments, template_of
-from jaxabc.core.priors import Params
-from jaxabc.core.pytrees import Struct, take
+from jaxabc.core.model.hosts import HostedSimulator
+from jaxabc.core.model.model import Model, check_model, data_shapes, template_of
+from jaxabc.core.priors.prior import Params
+from jaxabc.core.pytrees import take
+from jaxabc.core.rng.keys import Stream, check_key, key_at
 from jaxabc.core.settings import jit_is_disabled, usual_settings
+from jaxabc.core.simulation import Rows, sample_prior, simulate_one
 from jaxabc.core.space import Space
 from jaxabc.engine.programs import Use
 from jaxabc.engine.python.steps import standing_in
@@ -24,38 +25,6 @@ from jaxabc.engine.runner import Engine
 
 _CHUNK_BYTES = 2**22
 _PROBES = 64
-
-
-class Rows(Struct):
-    """One simulation, or many along a leading axis. `data` is None unless it was asked for."""
-
-    params: Params
-    records: dict[str, Any]
-    summaries: Any
-    data: Any = None
-
-
-def sample_prior(model: Model, key: Any) -> Params:
-    """The draw from the prior that goes with a simulation's key."""
-    return Space(model).cast(model.prior.sample(derive(key, Stream.PARAMETERS)))
-
-
-def simulate_one(model: Model, key: Any, params: Params, keep_data: bool = False) -> Rows:
-    """One simulation at `params`."""
-    derived = model._derived(params)
-    if keep_data and isinstance(model.simulator, HostedSimulator):
-        made = model.simulator(key, params | derived, keep_data=True)
-        summaries, records = model.observe(made)
-        return Rows(params, derived | records, summaries, model.simulator.data_of(made))
-    data = model.simulator(key, params | derived, *extra_arguments(model))
-    summaries, records = model.observe(data)
-    kept = jax.tree.map(jnp.asarray, data) if keep_data else None
-    return Rows(params, derived | records, summaries, kept)
-
-
-def skipped_unless(wanted: Any, model: Model, key: Any) -> Any:
-    """The key to simulate with. Unless the result is `wanted`, it calls no Python simulator."""
-    return spare_unless(wanted, key) if model.signature().hosts else key
 
 
 class Simulations:

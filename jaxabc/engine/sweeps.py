@@ -12,14 +12,15 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxabc.core import inputs, storage
-from jaxabc.core.checks import check_count, check_seconds, same_simulations
-from jaxabc.core.keys import is_typed, key_words
-from jaxabc.core.model import Model
-from jaxabc.core.posterior import Info
+from jaxabc.core.arguments import check_count, check_seconds, same_simulations
+from jaxabc.core.model import inputs
+from jaxabc.core.model.model import Model
+from jaxabc.core.results.posterior import Info
+from jaxabc.core.rng.keys import is_typed, key_words
 from jaxabc.core.status import Status, warn
-from jaxabc.core.storage import Columns
-from jaxabc.core.table import Table
+from jaxabc.core.tables import storage
+from jaxabc.core.tables.storage import Columns
+from jaxabc.core.tables.table import Table
 from jaxabc.engine.progress import Progress
 from jaxabc.engine.recognition import differ_by_rounding, nudged
 from jaxabc.engine.simulation import Simulations

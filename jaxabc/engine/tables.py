@@ -7,17 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxabc.core import storage
-from jaxabc.core.checks import check_count, suggest
-from jaxabc.core.labels import as_array
-from jaxabc.core.model import Model
-from jaxabc.core.posterior import Info
-from jaxabc.core.precision import check_range
+from jaxabc.core.arguments import check_count, suggest
+from jaxabc.core.data.labels import as_array
+from jaxabc.core.data.precision import check_range
+from jaxabc.core.data.vectors import named_leaves
+from jaxabc.core.model.model import Model
 from jaxabc.core.pytrees import is_traced
+from jaxabc.core.results.posterior import Info
 from jaxabc.core.status import Status, warn
-from jaxabc.core.storage import Columns, MemorySource
-from jaxabc.core.summaries import named_leaves
-from jaxabc.core.table import Table
+from jaxabc.core.tables import storage
+from jaxabc.core.tables.storage import Columns, MemorySource
+from jaxabc.core.tables.table import Table
 from jaxabc.engine.progress import Progress
 from jaxabc.engine.python.steps import standing_in
 from jaxabc.engine.resources import check_memory

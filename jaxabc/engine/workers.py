@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxabc.core.checks import check_count
-from jaxabc.core.keys import is_typed
+from jaxabc.core.arguments import check_count
 from jaxabc.core.machine import cpu_cores
 from jaxabc.core.pytrees import float_dtype, take
+from jaxabc.core.rng.keys import is_typed
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import GUIDE, ModelError
 from jaxabc.engine.programs import Use, program, threads

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxabc.core.columns import chain_rows, draw_table, draw_weights, unused_name
-from jaxabc.core.posterior import Posterior
+from jaxabc.core.results.columns import chain_rows, draw_table, draw_weights, unused_name
+from jaxabc.core.results.posterior import Posterior
 from jaxabc.core.weights import resample
 from jaxabc.io.extras import require
 

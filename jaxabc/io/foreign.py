@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from jaxabc.core.data.vectors import element_names
 from jaxabc.core.status import warn
-from jaxabc.core.storage import Shapes
-from jaxabc.core.summaries import element_names
-from jaxabc.core.table import Table, describe_source
+from jaxabc.core.tables.storage import Shapes
+from jaxabc.core.tables.table import Table, describe_source
 from jaxabc.core.words import listing, printable
 from jaxabc.io import parquet
 from jaxabc.io.atomic import PathLike

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from jaxabc.core.posterior import Posterior
-from jaxabc.core.table import Table
+from jaxabc.core.results.posterior import Posterior
+from jaxabc.core.tables.table import Table
 from jaxabc.io.atomic import PathLike
 from jaxabc.io.results import load_posterior
 

@@ -11,10 +11,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from jaxabc.core import machine, storage
-from jaxabc.core.storage import Columns, Shapes
-from jaxabc.core.summaries import element_names
-from jaxabc.core.table import Table
+from jaxabc.core import machine
+from jaxabc.core.data.vectors import element_names
+from jaxabc.core.tables import storage
+from jaxabc.core.tables.storage import Columns, Shapes
+from jaxabc.core.tables.table import Table
 from jaxabc.io import atomic
 from jaxabc.io.extras import require
 

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxabc.core.distances import Distance
-from jaxabc.core.posterior import Info, Posterior
+from jaxabc.core.priors.supports import Support
 from jaxabc.core.pytrees import is_traced
-from jaxabc.core.supports import Support
-from jaxabc.core.verdict import Doubt
+from jaxabc.core.results.posterior import Info, Posterior
+from jaxabc.core.results.verdict import Doubt
+from jaxabc.distances import Distance
 from jaxabc.io import archive
 from jaxabc.io.atomic import PathLike
 

@@ -19,12 +19,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxabc.core import storage
-from jaxabc.core.checks import same_simulations
-from jaxabc.core.posterior import Info
+from jaxabc.core.arguments import same_simulations
+from jaxabc.core.results.posterior import Info
 from jaxabc.core.status import warn
-from jaxabc.core.storage import Columns, Shapes
-from jaxabc.core.table import Table
+from jaxabc.core.tables import storage
+from jaxabc.core.tables.storage import Columns, Shapes
+from jaxabc.core.tables.table import Table
 from jaxabc.io import parquet
 from jaxabc.io.archive import check_header
 from jaxabc.io.atomic import PathLike, lock

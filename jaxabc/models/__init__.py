@@ -1,7 +1,6 @@
 """Built-in models, and the public pieces that they are made from."""
 
 from jaxabc.models import observations
-from jaxabc.models.alleles import allele_counts, allele_genealogies
 from jaxabc.models.compositions.gibbs import simplex_gibbs
 from jaxabc.models.compositions.likelihood import simplex_log_likelihood, simplex_maximum_likelihood
 from jaxabc.models.compositions.model import simplex, simplex_example
@@ -13,17 +12,18 @@ from jaxabc.models.counts import (
     poisson_counts,
     poisson_log_evidence,
 )
-from jaxabc.models.demographies import Demography
-from jaxabc.models.dirichlet import dirichlet_walk
-from jaxabc.models.dna.alignments import Alignment
-from jaxabc.models.dna.model import sequences
-from jaxabc.models.dna.mutation import mutate
-from jaxabc.models.dna.substitution import Substitution, f84
+from jaxabc.models.genetics.alleles import allele_counts, allele_genealogies
+from jaxabc.models.genetics.demographies import Demography
+from jaxabc.models.genetics.dna.alignments import Alignment
+from jaxabc.models.genetics.dna.model import sequences
+from jaxabc.models.genetics.dna.mutation import mutate
+from jaxabc.models.genetics.dna.substitution import Substitution, f84
+from jaxabc.models.genetics.stepwise.model import microsatellites
+from jaxabc.models.genetics.trees import Tree, coalescent
 from jaxabc.models.observations import MICROSATELLITES
-from jaxabc.models.panel import panel_paths, panel_visits
-from jaxabc.models.stepwise.model import microsatellites
-from jaxabc.models.trees import Tree, coalescent
-from jaxabc.models.walks import lattice_walks
+from jaxabc.models.paths.dirichlet import dirichlet_walk
+from jaxabc.models.paths.panel import panel_paths, panel_visits
+from jaxabc.models.paths.walks import lattice_walks
 
 __all__ = [
     "MICROSATELLITES",

@@ -15,10 +15,10 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from jaxabc.core import random
-from jaxabc.core.checks import check_count
-from jaxabc.core.model import Model
-from jaxabc.core.priors import replace_prior
+from jaxabc import random
+from jaxabc.core.arguments import check_count
+from jaxabc.core.model.model import Model
+from jaxabc.core.priors.prior import replace_prior
 from jaxabc.core.pytrees import is_traced
 from jaxabc.core.status import warn
 

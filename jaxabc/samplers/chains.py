@@ -14,18 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxabc.core import counts, random
-from jaxabc.core.keys import Stream, derive, key_at
-from jaxabc.core.model import extra_arguments
-from jaxabc.core.priors import Params, as_prior
+from jaxabc import random
+from jaxabc.algorithms.differential import RUNGS, Walk
+from jaxabc.algorithms.likelihoods import Level, Likelihood, Outcome
+from jaxabc.algorithms.problem import Problem, Row
+from jaxabc.core import counts
+from jaxabc.core.model.model import extra_arguments
+from jaxabc.core.priors.prior import Params, as_prior
 from jaxabc.core.pytrees import Struct, float_dtype, select, take
-from jaxabc.core.sampling import sample_distribution
+from jaxabc.core.rng.distributions import sample_distribution
+from jaxabc.core.rng.keys import Stream, derive, key_at
+from jaxabc.core.simulation import sample_prior
 from jaxabc.core.space import Space
 from jaxabc.engine.runner import Engine
-from jaxabc.engine.simulation import sample_prior
-from jaxabc.samplers.likelihoods import Level, Likelihood, Outcome
-from jaxabc.samplers.problem import Problem, Row
-from jaxabc.samplers.walks import RUNGS, Walk
 
 _AUGMENTED_CPU_BLOCK = 128  # The latent states of a block must stay in cache from move to move.
 NO_RECORDS = 2**30

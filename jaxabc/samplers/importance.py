@@ -11,25 +11,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxabc.algorithms import proposals
+from jaxabc.algorithms.generations import Population
+from jaxabc.algorithms.problem import Problem, Row, make_problem
 from jaxabc.core import counts
-from jaxabc.core.checks import check_count, check_epsilon
-from jaxabc.core.keys import Stream, derive, key_at
-from jaxabc.core.model import Model, template_of
-from jaxabc.core.posterior import Posterior
-from jaxabc.core.priors import Params, as_prior
+from jaxabc.core.arguments import check_count, check_epsilon
+from jaxabc.core.model.model import Model, template_of
+from jaxabc.core.priors.prior import Params, as_prior
 from jaxabc.core.pytrees import Struct, select
+from jaxabc.core.results.posterior import Posterior
+from jaxabc.core.rng.keys import Stream, derive, key_at
+from jaxabc.core.rng.threefry import threefry_key
+from jaxabc.core.simulation import sample_prior
 from jaxabc.core.space import Space
 from jaxabc.core.status import Status
-from jaxabc.core.threefry import threefry_key
 from jaxabc.core.weights import effective_sample_size
 from jaxabc.engine.packing import Packing
 from jaxabc.engine.programs import Bound
 from jaxabc.engine.runner import Engine
 from jaxabc.engine.search import Search, advance
-from jaxabc.engine.simulation import sample_prior
-from jaxabc.samplers import proposals, reporting, sieve
-from jaxabc.samplers.populations import Population
-from jaxabc.samplers.problem import Problem, Row, RunOptions, make_problem
+from jaxabc.samplers import reporting, rounds
+from jaxabc.samplers.options import RunOptions, is_unsurveyed, packing_of
 
 
 def importance_sampling(
@@ -80,7 +82,7 @@ def importance_sampling(
         has_epsilon=True,
         budget=budget,
         missing=missing,
-        checkpoint=checkpoint,
+        surveyed=not is_unsurveyed(checkpoint),
     )
     if problem.distance.learns:
         raise ValueError("importance_sampling needs a fixed distance, such as posterior.distance.")
@@ -90,8 +92,8 @@ def importance_sampling(
     settings |= {"proposal": around.params} if around else {}
     engine = options.engine("importance sampling", problem, settings, rows=places)
     fitted, point_shape = _proposal(engine, problem, proposal, around)
-    packing = problem.packing(point_shape)
-    cut = sieve.Cut.first(epsilon, problem.distance)
+    packing = packing_of(problem, point_shape)
+    cut = rounds.Cut.first(epsilon, problem.distance)
     state = _State(Search.empty(packing, places), np.int32(Status.RUNNING))
     population, state = engine.run(_run, engine, problem, packing, fitted, cut, state)
     search, status = state.search, state.status
@@ -161,7 +163,7 @@ def draw(shared: Any, key: Any) -> tuple[Row, Any]:
 
 
 def weigh(
-    rows: Row, log_ratios: Any, kept: Any, search: Search, cut: sieve.Cut, made: Any
+    rows: Row, log_ratios: Any, kept: Any, search: Search, cut: rounds.Cut, made: Any
 ) -> Population:
     """The population of the `kept` rows of a search that made `made` simulations.
 
@@ -185,7 +187,12 @@ class _State(Struct):
 
 
 def _run(
-    engine: Engine, problem: Problem, packing: Packing, proposal: Any, cut: sieve.Cut, state: _State
+    engine: Engine,
+    problem: Problem,
+    packing: Packing,
+    proposal: Any,
+    cut: rounds.Cut,
+    state: _State,
 ) -> tuple[Population, _State]:
     shared = (problem, cut, proposal, np.asarray(False))
 
@@ -204,7 +211,7 @@ def _run(
     return engine.call(Bound(_accepted, packing), proposal, cut, state.search), state
 
 
-def _accepted(packing: Packing, proposal: Any, cut: sieve.Cut, search: Search) -> Population:
+def _accepted(packing: Packing, proposal: Any, cut: rounds.Cut, search: Search) -> Population:
     rows = packing.unpack(search.rows)
     kept = (search.scores <= cut.epsilon) & (search.scores < jnp.inf)
     log_ratios = proposal.log_ratio(rows.params, rows.point)

@@ -10,25 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxabc.algorithms.problem import Problem, Row, make_problem, scalar
 from jaxabc.core import counts
-from jaxabc.core.checks import check_count, check_epsilon
-from jaxabc.core.model import Model
-from jaxabc.core.posterior import Info, Posterior
+from jaxabc.core.arguments import check_count, check_epsilon
+from jaxabc.core.data.scaling import SMALLEST_PILOT
+from jaxabc.core.model.model import Model
 from jaxabc.core.pytrees import Struct, static, take
-from jaxabc.core.scaling import SMALLEST_PILOT
+from jaxabc.core.results.posterior import Info, Posterior
+from jaxabc.core.simulation import sample_prior
 from jaxabc.core.status import Status
 from jaxabc.engine.runner import Engine
 from jaxabc.engine.search import Search, advance
-from jaxabc.engine.simulation import sample_prior
-from jaxabc.samplers import reporting, sieve
-from jaxabc.samplers.problem import (
-    Problem,
-    Row,
-    RunOptions,
-    make_problem,
-    resolve_budget,
-    scalar,
-)
+from jaxabc.samplers import reporting, rounds
+from jaxabc.samplers.options import RunOptions, packing_of, resolve_budget
 
 
 def rejection(
@@ -96,8 +90,8 @@ def rejection(
     settings = {"num_samples": num_samples, "epsilon": (epsilon, inputs.has_epsilon)}
     options = RunOptions(max_seconds, batch_size, devices, checkpoint, progress)
     engine = options.engine("rejection", problem, settings, rows=places)
-    cut = sieve.Cut.first(epsilon, problem.distance)
-    state = _State(Search.empty(problem.packing(), places), cut, np.int32(Status.RUNNING))
+    cut = rounds.Cut.first(epsilon, problem.distance)
+    state = _State(Search.empty(packing_of(problem), places), cut, np.int32(Status.RUNNING))
     state, posterior = engine.run(_run, engine, inputs, state)
     return posterior if engine.traced else _report(inputs, state, posterior)
 
@@ -110,12 +104,12 @@ class _Inputs(Struct):
 
 class _State(Struct):
     search: Search
-    cut: sieve.Cut
+    cut: rounds.Cut
     status: Any
 
 
 def _run(engine: Engine, inputs: _Inputs, state: _State) -> tuple[_State, Posterior]:
-    problem, packing = inputs.problem, inputs.problem.packing()
+    problem, packing = inputs.problem, packing_of(inputs.problem)
 
     def step(state: _State) -> _State:
         state = engine.call(_plan, inputs, state)
@@ -150,8 +144,8 @@ def _draw(shared: Any, key: Any) -> tuple[Row, Any]:
 
 
 def _end_pilot(problem: Problem, state: _State) -> _State:
-    cut = state.cut.fitted(problem, problem.packing(), state.search)
-    return state.replace(search=cut.rerank(problem, problem.packing(), state.search), cut=cut)
+    cut = state.cut.fitted(problem, packing_of(problem), state.search)
+    return state.replace(search=cut.rerank(problem, packing_of(problem), state.search), cut=cut)
 
 
 def _plan(inputs: _Inputs, state: _State) -> _State:
@@ -160,15 +154,15 @@ def _plan(inputs: _Inputs, state: _State) -> _State:
     if state.cut.distance.learns:
         ends = state.cut.pilot_ends(state.search, budget)
         state = jax.lax.cond(ends, _end_pilot, lambda _, state: state, problem, state)
-    search, cut, spent = state.search, state.cut, sieve.is_spent(state.search, budget)
-    accepted = sieve.count_accepted(search, jnp.where(inputs.has_epsilon, cut.epsilon, jnp.inf))
+    search, cut, spent = state.search, state.cut, rounds.is_spent(state.search, budget)
+    accepted = rounds.count_accepted(search, jnp.where(inputs.has_epsilon, cut.epsilon, jnp.inf))
     enough = ~cut.piloting & (accepted >= inputs.num_samples) & (inputs.has_epsilon | spent)
     status = jnp.select(
-        [~sieve.is_due(search, budget), sieve.all_invalid(search, budget), enough, spent],
+        [~rounds.is_due(search, budget), rounds.all_invalid(search, budget), enough, spent],
         [Status.RUNNING, Status.ALL_INVALID, Status.SUCCESS, Status.MAX_SIMULATIONS],
         Status.RUNNING,
     ).astype(jnp.int32)
-    size = sieve.round_size(accepted, counts.to_float(search.cursor), inputs.num_samples)
+    size = rounds.round_size(accepted, counts.to_float(search.cursor), inputs.num_samples)
     size = jnp.where(inputs.has_epsilon, size, jnp.inf)
     return state.replace(search=cut.next_round(search, size, budget, status), status=status)
 
@@ -179,8 +173,8 @@ def _result(inputs: _Inputs, state: _State) -> Posterior:
     furthest = jnp.max(jnp.where(scores < jnp.inf, scores, 0))
     epsilon = jnp.where(inputs.has_epsilon, state.cut.epsilon, furthest)
     kept = (scores <= epsilon) & (scores < jnp.inf)
-    rows = take(problem.packing().unpack(search.rows), slice(count))
-    accepted = sieve.count_accepted(search, epsilon)
+    rows = take(packing_of(problem).unpack(search.rows), slice(count))
+    accepted = rounds.count_accepted(search, epsilon)
     rate = accepted / counts.to_float(search.cursor)
     return Posterior(
         samples=rows.params | rows.scored.records,

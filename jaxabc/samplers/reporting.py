@@ -5,14 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxabc.algorithms.problem import Problem
 from jaxabc.core import counts
-from jaxabc.core.keys import Stream, key_at
-from jaxabc.core.posterior import Posterior, keep_draws
-from jaxabc.core.precision import check_resolution
+from jaxabc.core.data.precision import check_resolution
+from jaxabc.core.results.posterior import Posterior, keep_draws
+from jaxabc.core.results.verdict import warn_of
+from jaxabc.core.rng.keys import Stream, key_at
+from jaxabc.core.simulation import sample_prior
 from jaxabc.core.status import GUIDE, SamplingError, Status, warn
-from jaxabc.core.verdict import warn_of
-from jaxabc.engine.simulation import sample_prior
-from jaxabc.samplers.problem import Problem
 
 
 def check_anything_valid(problem: Problem, status: Any, simulations: Any, invalid: Any) -> None:

@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxabc import Posterior, Status
 from jaxabc.core import counts
-from jaxabc.core.posterior import Info
-from jaxabc.core.supports import Support
+from jaxabc.core.priors.supports import Support
+from jaxabc.core.results.posterior import Info
 
 
 def posterior_of(samples, weights=None, *, num_chains=None, supports=None, **fields):

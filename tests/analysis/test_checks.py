@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxabc
 from jaxabc import JaxabcWarning, Table, checks
-from jaxabc.analysis.checks.ranks import uniformity
+from jaxabc.checks.ranks import uniformity
 
 pytestmark = pytest.mark.filterwarnings("error::jaxabc.JaxabcWarning")
 KEY = jax.random.key(0)

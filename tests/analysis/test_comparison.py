@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxabc
-from jaxabc.core.distances import Distance
+from jaxabc.distances import Distance
 from tests.samplers import known
 from tests.samplers.known import NORMAL, run
 

@@ -14,11 +14,11 @@ from scipy import stats
 import jaxabc
 from benchmarks.known_posteriors import CASES, linear
 from jaxabc import JaxabcWarning, SamplingError, random
-from jaxabc.analysis.conditional import Conditional, Family
+from jaxabc.analysis.fitting.conditional import Conditional, Family
+from jaxabc.analysis.fitting.transport import Transport
 from jaxabc.analysis.inference import rounds, weighting
 from jaxabc.analysis.inference.ranks import RankDistance
-from jaxabc.analysis.proposals import Proposal
-from jaxabc.analysis.transport import Transport
+from jaxabc.analysis.inference.tempering import Proposal
 from tests.analysis import normal
 from tests.engine.test_padding import COUNTED, LANES
 

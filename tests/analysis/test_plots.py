@@ -13,13 +13,13 @@ from scipy import stats
 
 import jaxabc
 from jaxabc import plots
-from jaxabc.analysis.checks.choice import Confusion
-from jaxabc.analysis.checks.fit import GoodnessOfFit
-from jaxabc.analysis.checks.predictive import Predictive
-from jaxabc.analysis.checks.ranks import Calibration
-from jaxabc.analysis.checks.tolerances import CrossValidation
-from jaxabc.analysis.plots.canvas import Bins
-from jaxabc.core.supports import Support
+from jaxabc.checks.choice import Confusion
+from jaxabc.checks.fit import GoodnessOfFit
+from jaxabc.checks.predictive import Predictive
+from jaxabc.checks.ranks import Calibration
+from jaxabc.checks.tolerances import CrossValidation
+from jaxabc.core.priors.supports import Support
+from jaxabc.plots.canvas import Bins
 from tests.analysis.posteriors import posterior_of
 
 matplotlib.use("Agg")

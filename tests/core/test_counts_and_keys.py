@@ -4,7 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxabc.core import counts, keys
+from jaxabc.core import counts
+from jaxabc.core.rng import keys
 
 numbers = st.one_of(st.integers(0, 2**55), st.integers(2**32 - 3, 2**32 + 3), st.integers(0, 9))
 

@@ -10,9 +10,9 @@ from scipy import stats
 
 import jaxabc
 from jaxabc import JaxabcWarning, Model, ModelError
-from jaxabc.core.sampling import sample_distribution
+from jaxabc.core.data.vectors import check_observed
+from jaxabc.core.rng.distributions import sample_distribution
 from jaxabc.core.space import Space
-from jaxabc.core.summaries import check_observed
 
 PRIOR = {"mu": dist.Normal(0, 1)}
 

@@ -17,8 +17,8 @@ from hypothesis import strategies as st
 
 import jaxabc
 from jaxabc import JaxabcWarning, checks, distances
-from jaxabc.core.observations import follow_distance, resolve_observed
-from jaxabc.core.summaries import check_observed
+from jaxabc.core.data.observations import follow_distance, resolve_observed
+from jaxabc.core.data.vectors import check_observed
 from tests.samplers.known import SAMPLERS, assert_moments
 
 pytestmark = [

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from jaxabc.core.convergence import diagnose
 from jaxabc.core.mixtures import Frame, Mixture, cholesky
-from jaxabc.core.supports import Support
+from jaxabc.core.priors.supports import Support
+from jaxabc.core.results.convergence import diagnose
 from tests.samplers.known import NORMAL, run
 
 

@@ -8,8 +8,8 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 from jaxabc import random
-from jaxabc.core.special import log_poisson
-from jaxabc.core.threefry import threefry
+from jaxabc.core.rng.special import log_poisson
+from jaxabc.core.rng.threefry import threefry
 
 KEY = jax.random.key(0)
 DRAWS = 100_000

@@ -8,9 +8,9 @@ from scipy import stats
 
 import jaxabc
 from jaxabc import Model, ModelError
-from jaxabc.core import from_scipy
-from jaxabc.core.families import bounds_of
-from jaxabc.core.priors import as_prior, draws_of
+from jaxabc.core.priors import from_scipy
+from jaxabc.core.priors.families import bounds_of
+from jaxabc.core.priors.prior import as_prior, draws_of
 from jaxabc.core.pytrees import evaluate_now
 from tests.samplers.known import assert_moments
 

@@ -10,8 +10,8 @@ from hypothesis.extra.numpy import arrays
 
 import jaxabc
 from jaxabc import Table
-from jaxabc.core.nearest import Nearest
-from jaxabc.core.quantiles import streaming_quantiles
+from jaxabc.core.tables.nearest import Nearest
+from jaxabc.core.tables.quantiles import streaming_quantiles
 from jaxabc.engine.simulation import Simulations
 from tests.io.models import KEY, MEAN, MODEL, OBSERVED, SD, assert_same_rows
 

@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxabc
 from jaxabc import JaxabcWarning, Table
-from jaxabc.core.remainder import remainder
+from jaxabc.core.results.remainder import remainder
 from tests.samplers.known import NORMAL, run
 
 pytestmark = pytest.mark.filterwarnings("error::jaxabc.JaxabcWarning")

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from jaxabc.engine import elementary
+from jaxabc.engine.cpu import elementary
 
 RNG = np.random.default_rng(0)
 ANY_FLOAT = RNG.integers(2**23, 0x7F800000, 200_000, np.uint32).view(np.float32)

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from jax import lax
 
 from jaxabc.engine import programs
-from jaxabc.engine.interpreter import UnsuitableError, interpret
-from jaxabc.engine.rewriting import rewrite
+from jaxabc.engine.cpu.interpreter import UnsuitableError, interpret
+from jaxabc.engine.cpu.rewriting import rewrite
 from jaxabc.engine.runner import Engine
 from tests.engine.random_programs import random_program
 from tests.samplers.known import NORMAL, SAMPLERS

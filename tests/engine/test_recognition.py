@@ -7,7 +7,7 @@ import numpyro.distributions as dist
 import pytest
 
 import jaxabc
-from jaxabc.core.checks import same_simulations
+from jaxabc.core.arguments import same_simulations
 from jaxabc.engine.recognition import differ_by_rounding
 from jaxabc.engine.simulation import probe
 

@@ -5,12 +5,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxabc.core import counts, random
-from jaxabc.core.keys import Stream, key_at
+from jaxabc import random
+from jaxabc.core import counts
+from jaxabc.core.rng.keys import Stream, key_at
+from jaxabc.engine.cpu.rewriting import for_cpu
 from jaxabc.engine.packing import Packing
 from jaxabc.engine.progress import Progress
 from jaxabc.engine.resources import choose_batch_size, memory_bytes
-from jaxabc.engine.rewriting import for_cpu
 from jaxabc.engine.runner import Engine
 from jaxabc.engine.search import Search, advance
 

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 import pytest
 
 import jaxabc
-from jaxabc.core.model import check_model
+from jaxabc.core.model.model import check_model
 from jaxabc.engine.runner import Engine
 from tests.samplers.known import NORMAL, SAMPLERS, run
 

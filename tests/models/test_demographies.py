@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate
 
-from jaxabc.models.demographies import DEMOGRAPHIES, Demography, get_demography
+from jaxabc.models.genetics.demographies import DEMOGRAPHIES, Demography, get_demography
 
 AGES = np.geomspace(1e-6, 10, 15).astype(np.float32)
 TYPICAL = {"size": 3000.0, "r": 0.004, "t_g": 700.0, "s": 0.05, "t_b": 90.0}

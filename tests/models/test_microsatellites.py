@@ -17,7 +17,7 @@ from benchmarks import common
 from benchmarks.microsatellites import YARDSTICK_MODELS, msprime_repeats, numpy_summaries
 from jaxabc.engine.simulation import Simulations
 from jaxabc.models import Demography, microsatellites
-from jaxabc.models.stepwise import blocks, mutation
+from jaxabc.models.genetics.stepwise import blocks, mutation
 
 # Nine loci make two groups of five, with one to spare.
 SIZE, LOCI = 14, 9

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from jaxabc.models.stepwise import skellam
+from jaxabc.models.genetics.stepwise import skellam
 
 BOUND = 1e-6
 

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from jaxabc.models import coalescent
-from jaxabc.models.trees import shuffled
+from jaxabc.models.genetics.trees import shuffled
 
 LEVEL = 1e-4
 
@@ -33,7 +33,7 @@ def test_a_long_shuffle_is_the_short_one_done_another_way(monkeypatch):
         return jax.jit(lambda keys: shuffled(keys, 150, 1))(jax.random.split(jax.random.key(0), 5))
 
     looked_up = shuffle()
-    monkeypatch.setattr("jaxabc.models.trees.MOST_COMPARED_ROWS", 150)
+    monkeypatch.setattr("jaxabc.models.genetics.trees.MOST_COMPARED_ROWS", 150)
     np.testing.assert_array_equal(looked_up, shuffle())
 
 

@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxabc
 from jaxabc import models
-from jaxabc.models import lattice
+from jaxabc.models.paths import lattice
 from tests.models.exact_paths import walk_average
 
 

@@ -11,7 +11,9 @@ import numpyro.distributions as dist
 import pytest
 
 import jaxabc
-from jaxabc.core import families, priors, sampling
+from jaxabc.core.priors import families
+from jaxabc.core.priors import prior as priors
+from jaxabc.core.rng import distributions as sampling
 from tests.samplers.priors import ARGUMENTS, CANNOT_BE_DRAWN, catalogue
 
 pytestmark = [

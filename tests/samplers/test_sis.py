@@ -12,8 +12,8 @@ from scipy import stats
 
 import jaxabc
 from jaxabc import JaxabcWarning, Status
-from jaxabc.samplers import sis_stages
-from jaxabc.samplers.sis_lookahead import Pace
+from jaxabc.samplers.sis import stages as sis_stages
+from jaxabc.samplers.sis.lookahead import Pace
 from tests.samplers import ladder as toy
 from tests.samplers.ladder import exact, ladder, masses, run
 

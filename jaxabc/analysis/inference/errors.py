@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxabc.analysis.fitting.networks import in_chunks
+from jaxabc.analysis.fitting.transport import expected_targets
 from jaxabc.analysis.inference import weighting
 from jaxabc.analysis.inference.rounds import Run, State
-from jaxabc.analysis.networks import in_chunks
-from jaxabc.analysis.transport import expected_targets
 from jaxabc.core.pytrees import take
 
 _MOST_COMPARED = 4000

@@ -7,21 +7,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxabc.analysis.draws import Source
+from jaxabc.analysis.fitting.networks import as_floats
+from jaxabc.analysis.fitting.regression import outside_range
 from jaxabc.analysis.inference import errors, weighting
 from jaxabc.analysis.inference.rounds import FEWEST_ROWS, SMALLEST_GAIN, Run, State
-from jaxabc.analysis.networks import as_floats
-from jaxabc.analysis.regression import outside_range
+from jaxabc.analysis.inference.source import Source
 from jaxabc.core import counts
-from jaxabc.core.checks import check_count, check_seconds
-from jaxabc.core.distances import Distance, differences
-from jaxabc.core.keys import check_key
-from jaxabc.core.model import Model, check_model
-from jaxabc.core.observations import resolve_observed
-from jaxabc.core.posterior import Info, Posterior
+from jaxabc.core.arguments import check_count, check_seconds
+from jaxabc.core.data.observations import resolve_observed
+from jaxabc.core.model.model import Model, check_model
 from jaxabc.core.pytrees import take
+from jaxabc.core.results.posterior import Info, Posterior
+from jaxabc.core.rng.keys import check_key
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import Status
+from jaxabc.distances import Distance, differences
 from jaxabc.engine.resources import check_memory
 from jaxabc.engine.runner import Engine
 from jaxabc.samplers.reporting import deliver

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxabc.analysis.coordinates import Coordinates
+from jaxabc.analysis.fitting.coordinates import Coordinates
+from jaxabc.analysis.fitting.networks import in_chunks
+from jaxabc.analysis.fitting.transport import Transport
 from jaxabc.analysis.inference.ranks import RankDistance
-from jaxabc.analysis.networks import in_chunks
-from jaxabc.analysis.transport import Transport
 from jaxabc.core.pytrees import Struct, float_dtype, take
 from jaxabc.engine.runner import Engine
 

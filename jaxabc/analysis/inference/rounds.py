@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxabc.analysis.conditional import Conditional, Family
-from jaxabc.analysis.draws import Source
+from jaxabc.analysis.fitting.conditional import Conditional, Family
+from jaxabc.analysis.fitting.transport import Transport
 from jaxabc.analysis.inference import weighting
 from jaxabc.analysis.inference.pool import Pool, Targets, join, measure
 from jaxabc.analysis.inference.scouting import is_unusual, scout
-from jaxabc.analysis.proposals import Proposal
-from jaxabc.analysis.transport import Transport
+from jaxabc.analysis.inference.source import Source
+from jaxabc.analysis.inference.tempering import Proposal
 from jaxabc.core.pytrees import float_dtype, select, take
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import SamplingError, Status

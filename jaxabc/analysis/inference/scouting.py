@@ -10,9 +10,9 @@ import time
 
 import numpy as np
 
-from jaxabc.analysis.draws import Source
+from jaxabc.analysis.fitting.regression import outside_range
 from jaxabc.analysis.inference.ranks import RankDistance
-from jaxabc.analysis.regression import outside_range
+from jaxabc.analysis.inference.source import Source
 
 _FEWEST_CHAINS, _MOST_CHAINS, _STEPS = 100, 1000, 150
 _MOST_DROPPED, _STALLED, _LEAPS = 0.4, 0.05, 0.1

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution
 
-from jaxabc.core.captures import captures, changes
-from jaxabc.core.families import log_density, support_of
-from jaxabc.core.priors import IndependentPrior, Params
+from jaxabc.core.model.captures import captures, changes
+from jaxabc.core.priors.families import log_density, support_of
+from jaxabc.core.priors.prior import IndependentPrior, Params
 from jaxabc.core.pytrees import float_dtype, is_traced
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.sites.program import ANY_KEY, Program

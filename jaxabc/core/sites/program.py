@@ -10,9 +10,9 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.custom_batching import custom_vmap
 
-from jaxabc.core.checks import suggest
-from jaxabc.core.families import unwrapped
-from jaxabc.core.inspection import explained
+from jaxabc.core.arguments import suggest
+from jaxabc.core.model.inspection import explained
+from jaxabc.core.priors.families import unwrapped
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.sites.running import Plan, Site, run
 from jaxabc.core.status import ModelError

@@ -13,11 +13,11 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.primitives import Messenger
 
-from jaxabc.core.families import draw
-from jaxabc.core.keys import derive
-from jaxabc.core.priors import Params, check_arguments
+from jaxabc.core.priors.families import draw
+from jaxabc.core.priors.prior import Params, check_arguments
+from jaxabc.core.rng.keys import derive
+from jaxabc.core.rng.threefry import threefry_key
 from jaxabc.core.status import ModelError
-from jaxabc.core.threefry import threefry_key
 
 Site = dict[str, Any]
 """NumPyro's message. `run` adds "fixed", for a value that a handler set, and "obs"."""

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxabc.core import precision
-from jaxabc.core.checks import suggest
-from jaxabc.core.inputs import as_inputs
-from jaxabc.core.priors import Params
+from jaxabc.core.arguments import suggest
+from jaxabc.core.data import precision
+from jaxabc.core.model.inputs import as_inputs
+from jaxabc.core.priors.prior import Params
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.sites.prior import prior_of
 from jaxabc.core.sites.program import Program, Roles, dependents

@@ -17,12 +17,12 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from jaxabc.core import families
-from jaxabc.core.families import Family, PointMassMixture
-from jaxabc.core.keys import derive
-from jaxabc.core.model import Model, template_of, with_arrays
-from jaxabc.core.priors import IndependentPrior, Params, draws_of, family_draws
+from jaxabc.core.model.model import Model, template_of, with_arrays
+from jaxabc.core.priors import families
+from jaxabc.core.priors.families import Family, PointMassMixture
+from jaxabc.core.priors.prior import IndependentPrior, Params, draws_of, family_draws
 from jaxabc.core.pytrees import float_dtype, fold
+from jaxabc.core.rng.keys import derive
 from jaxabc.core.space.charts import AtomChart, Chart, DensityChart
 from jaxabc.core.space.layouts import Fixed, layout_of
 from jaxabc.core.space.survey import surveyed

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
 
-from jaxabc.core import random
-from jaxabc.core.families import Atoms, draw
-from jaxabc.core.keys import derive
-from jaxabc.core.priors import Params
+from jaxabc import random
+from jaxabc.core.priors.families import Atoms, draw
+from jaxabc.core.priors.prior import Params
 from jaxabc.core.pytrees import float_dtype
+from jaxabc.core.rng.keys import derive
 from jaxabc.core.space.layouts import Integers, Layout, Limits
 from jaxabc.core.status import ModelError
 

@@ -14,10 +14,10 @@ import numpy as np
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.constraints import Constraint
 
-from jaxabc.core import random
-from jaxabc.core.families import bounds_of, innermost
+from jaxabc import random
+from jaxabc.core.priors.families import bounds_of, innermost
 from jaxabc.core.pytrees import float_dtype, is_traced
-from jaxabc.core.smoothing import unconstrain
+from jaxabc.core.results.smoothing import unconstrain
 
 _NEAREST, _FURTHEST = 1e-30, 1e18  # The square of the second is still a float.
 _ROUNDINGS = 16

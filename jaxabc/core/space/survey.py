@@ -15,14 +15,14 @@ import numpy as np
 from numpyro.distributions import constraints
 from numpyro.distributions.constraints import Constraint
 
-from jaxabc.core.families import bounds_of
-from jaxabc.core.keys import derive
-from jaxabc.core.priors import Params
+from jaxabc.core.data.vectors import element_names
+from jaxabc.core.priors.families import bounds_of
+from jaxabc.core.priors.prior import Params
 from jaxabc.core.pytrees import evaluate_now, float_dtype
+from jaxabc.core.rng.keys import derive
 from jaxabc.core.space.charts import DensityChart, Warp
 from jaxabc.core.space.layouts import Box, Fixed, Integers, Layout, Partial, Simplex, layout_of
 from jaxabc.core.space.warps import Scores, Squash, fit_shears
-from jaxabc.core.summaries import element_names
 
 Draws = dict[str, np.ndarray]
 

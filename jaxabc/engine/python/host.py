@@ -15,9 +15,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxabc.core.captures import Captures, captures, changes
-from jaxabc.core.hosts import SPARE_WORD
-from jaxabc.core.keys import key_words
+from jaxabc.core.model.captures import Captures, captures, changes
+from jaxabc.core.model.hosts import SPARE_WORD
+from jaxabc.core.rng.keys import key_words
 from jaxabc.core.status import ModelError, warn
 from jaxabc.engine.python import identity
 from jaxabc.engine.python.dispatch import Dispatcher

@@ -11,7 +11,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from jaxabc.core.captures import Captures, changes
+from jaxabc.core.model.captures import Captures, changes
 
 _ENOUGH_VALUES, _LARGEST_DENOMINATOR = 8, 10_000
 

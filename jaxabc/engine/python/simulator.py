@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import constraints
 
-from jaxabc.core.checks import check_count
-from jaxabc.core.hosts import HostedSimulator, derives_from_model, enlist
-from jaxabc.core.keys import key_words
-from jaxabc.core.model import Model
+from jaxabc.core.arguments import check_count
+from jaxabc.core.data.vectors import flatten, named_leaves
+from jaxabc.core.model.hosts import HostedSimulator, derives_from_model, enlist
+from jaxabc.core.model.model import Model
 from jaxabc.core.pytrees import Struct, float_dtype
+from jaxabc.core.rng.keys import key_words
 from jaxabc.core.status import ModelError
-from jaxabc.core.summaries import flatten, named_leaves
 from jaxabc.engine.programs import threads
 from jaxabc.engine.python import worker
 from jaxabc.engine.python.dispatch import Dispatcher

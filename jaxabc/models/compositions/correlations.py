@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from jaxabc.core import random
+from jaxabc import random
 
 
 def correlation_factor(correlation: Any, size: int) -> jax.Array:

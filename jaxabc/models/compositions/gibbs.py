@@ -8,17 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
 
-from jaxabc.core import counts, random
-from jaxabc.core.checks import check_count
-from jaxabc.core.convergence import diagnose
-from jaxabc.core.distances import Distance
-from jaxabc.core.keys import check_key
+from jaxabc import random
+from jaxabc.core import counts
+from jaxabc.core.arguments import check_count
 from jaxabc.core.mixtures import cholesky, invert_lower, times
-from jaxabc.core.model import Model
-from jaxabc.core.posterior import Info, Posterior
-from jaxabc.core.priors import Params
+from jaxabc.core.model.model import Model
+from jaxabc.core.priors.prior import Params
 from jaxabc.core.pytrees import is_traced, select
+from jaxabc.core.results.convergence import diagnose
+from jaxabc.core.results.posterior import Info, Posterior
+from jaxabc.core.rng.keys import check_key
 from jaxabc.core.status import SamplingError, Status, warn
+from jaxabc.distances import Distance
 from jaxabc.models.compositions.correlations import covariance_factor
 from jaxabc.models.compositions.model import simplex
 from jaxabc.models.compositions.summaries import check_rows

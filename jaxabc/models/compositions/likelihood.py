@@ -11,10 +11,10 @@ import numpy as np
 from jax.scipy.special import log_ndtr, logsumexp
 from jax.scipy.stats import norm
 
-from jaxabc.core.display import Report, Reported
-from jaxabc.core.priors import Params
+from jaxabc.core.data.vectors import element_names
+from jaxabc.core.priors.prior import Params
 from jaxabc.core.pytrees import float_dtype
-from jaxabc.core.summaries import element_names
+from jaxabc.core.results.display import Report, Reported
 from jaxabc.models.compositions.correlations import covariance_factor
 from jaxabc.models.compositions.summaries import check_rows
 

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 
-from jaxabc.core import random
-from jaxabc.core.checks import check_choice, check_count
-from jaxabc.core.model import Model
-from jaxabc.core.priors import Params, replace_prior
+from jaxabc import random
+from jaxabc.core.arguments import check_choice, check_count
+from jaxabc.core.model.model import Model
+from jaxabc.core.priors.prior import Params, replace_prior
 from jaxabc.core.status import ModelError
 from jaxabc.models.compositions.correlations import UniformCorrelations, covariance_factor
 from jaxabc.models.compositions.projection import FEW_PARTS, project_columns, project_to_simplex

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from jaxabc import models
-from jaxabc.models.dna.alignments import SUMMARIES
+from jaxabc.models.genetics.dna.alignments import SUMMARIES
 from tests.models.dna.reference import f84_generator, plain_summaries
 
 

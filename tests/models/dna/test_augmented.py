@@ -12,7 +12,7 @@ from scipy import stats
 
 from jaxabc import models, random
 from jaxabc.core.pytrees import select
-from jaxabc.models.dna.events import EMPTY, Events
+from jaxabc.models.genetics.dna.events import EMPTY, Events
 from tests.models.dna.reference import (
     FREQUENCIES,
     LEVEL,

@@ -7,7 +7,7 @@ import pytest
 from scipy import linalg, stats
 
 from jaxabc import models
-from jaxabc.models.dna.mutation import find_epoch
+from jaxabc.models.genetics.dna.mutation import find_epoch
 from tests.models.dna.reference import (
     LEVEL,
     f84_generator,

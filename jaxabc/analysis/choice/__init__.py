@@ -1,0 +1,1 @@
+"""Evidences, Bayes factors and the probabilities of models."""

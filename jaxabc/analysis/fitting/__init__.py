@@ -1,0 +1,1 @@
+"""Regressions and networks, fitted to simulations."""

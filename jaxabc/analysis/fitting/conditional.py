@@ -1,0 +1,188 @@
+"""A mixture density network (Bishop 1994) for targets given summaries."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxabc.analysis.fitting.networks import (
+    Layers,
+    Scaler,
+    apply_layers,
+    as_floats,
+    make_layers,
+    num_held_out,
+    train,
+)
+from jaxabc.core.pytrees import Struct, static
+
+
+class Components(NamedTuple):
+    """Gaussians for each example: the last two axes are the component and the example.
+
+    The precision is UᵀU for the upper triangular U with diagonal exp(`log_diagonal`).
+    """
+
+    log_weights: Any
+    means: Any
+    log_diagonal: Any
+    upper: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Family:
+    """Mixtures of `components` Gaussians in `size` dimensions. Called, it is the training loss."""
+
+    size: int
+    components: int = 1
+    correlated: bool = False
+
+    @property
+    def pairs(self) -> tuple[np.ndarray, ...]:
+        """The row and the column of each free entry above the diagonal of U."""
+        return np.triu_indices(self.size if self.correlated else 0, 1)
+
+    @property
+    def num_outputs(self) -> int:
+        """Of a network that gives such a mixture."""
+        return self.components * (1 + 2 * self.size + len(self.pairs[0]))
+
+    def unpack(self, outputs: Any) -> Components:
+        """The mixtures that a network's outputs stand for."""
+        outputs = outputs.reshape(-1, self.components, outputs.shape[-1])
+        logits, means, diagonal, upper = jnp.split(outputs, [1, 1 + self.size, 1 + 2 * self.size])
+        log_diagonal = jnp.clip(diagonal, -9, 9)
+        if self.correlated:  # In units of the column's own precision, which are easier to learn.
+            upper *= _pick(self.pairs[1], jnp.exp(log_diagonal))
+        return Components(jax.nn.log_softmax(logits[0], axis=0), means, log_diagonal, upper)
+
+    def standardize(self, mixture: Components, targets: Any) -> tuple[jax.Array, jax.Array]:
+        """U (target − mean) for each component, and the log of its weight times its density."""
+        gaps = targets.T[:, None] - mixture.means
+        standard = jnp.exp(mixture.log_diagonal) * gaps
+        if self.correlated:
+            rows, columns = self.pairs
+            sums = np.eye(self.size, dtype=gaps.dtype)[:, rows]
+            standard += jnp.tensordot(sums, mixture.upper * _pick(columns, gaps), 1)
+        return standard, mixture.log_weights + jnp.sum(mixture.log_diagonal - standard**2 / 2, 0)
+
+    def loss(self, outputs: Any, targets: Any) -> jax.Array:
+        """Minus the log density of each row of `targets`, up to a constant."""
+        return -jax.nn.logsumexp(self.standardize(self.unpack(outputs), targets)[1], axis=0)
+
+    def __call__(self, layers: Layers, inputs: Any, targets: Any) -> jax.Array:
+        return self.loss(apply_layers(layers, inputs.T), targets)
+
+
+def _pick(index: np.ndarray, values: jax.Array) -> jax.Array:
+    # As a product, whose gradient is another product rather than a scatter.
+    return jnp.tensordot(np.eye(len(values), dtype=values.dtype)[index], values, 1)
+
+
+class Trend(Struct):
+    """A ridge regression of targets on scaled inputs, with whitened residuals."""
+
+    intercept: Any
+    slopes: Any
+    whitening: Any
+
+    @classmethod
+    def fit(cls, inputs: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> "Trend":
+        """Fit it in double precision, with the penalty that predicts held-out rows best."""
+        every = -(-len(inputs) // 100_000)
+        inputs, targets, weights = (
+            np.asarray(x[::every], float) for x in (inputs, targets, weights)
+        )
+        weights = weights / weights.sum()
+        centre, mean = weights @ inputs, weights @ targets
+        inputs, targets = inputs - centre, targets - mean
+        held = num_held_out(len(inputs))
+        weighted = inputs[held:].T * weights[held:]
+        values, vectors = np.linalg.eigh(weighted @ inputs[held:])
+        moments = vectors.T @ (weighted @ targets[held:])
+        fits = [vectors @ (moments / (values[:, None] + 10.0**power)) for power in range(-5, 3)]
+        errors = [weights[:held] @ (targets[:held] - inputs[:held] @ fit) ** 2 for fit in fits]
+        slopes = np.stack([fits[i][:, j] for j, i in enumerate(np.argmin(errors, axis=0))], axis=1)
+        residuals = targets - inputs @ slopes
+        spread = np.maximum(np.sqrt(weights @ residuals**2), 1e-4 * np.sqrt(weights @ targets**2))
+        spread = np.where(spread > 0, spread, 1)
+        correlation = ((residuals / spread).T * weights) @ (residuals / spread)
+        ridge = max(1e-6, (2 * len(spread) * np.sum(weights**2)) ** 2)
+        factor = np.linalg.cholesky(correlation + ridge * np.eye(len(spread)))
+        return as_floats(cls(mean - centre @ slopes, slopes, np.linalg.inv(factor) / spread))
+
+    @property
+    def log_jacobian(self) -> float:
+        """Of the map from targets to residuals."""
+        return float(np.linalg.slogdet(self.whitening)[1])
+
+    def predict(self, inputs: Any) -> Any:
+        """The fitted targets."""
+        return self.intercept + inputs @ self.slopes
+
+    def residuals(self, inputs: Any, targets: Any) -> Any:
+        """The whitened residual of each row."""
+        return (targets - self.predict(inputs)) @ self.whitening.T
+
+    def targets(self, inputs: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        """The inverse of `residuals`."""
+        return self.predict(inputs) + residuals @ np.linalg.inv(self.whitening).T
+
+
+class Conditional(Struct):
+    """A density of targets given summaries: a linear trend, and a network for what that leaves."""
+
+    scaler: Scaler
+    trend: Trend
+    layers: Layers
+    family: Family = static()
+
+    @classmethod
+    def start(
+        cls,
+        rng: np.random.Generator,
+        family: Family,
+        summaries: np.ndarray,
+        targets: np.ndarray,
+        weights: np.ndarray,
+        hidden: tuple[int, ...],
+    ) -> "Conditional":
+        """The linear fit, with a network that as yet changes it little."""
+        scaler = Scaler.fit(summaries)
+        layers = make_layers(rng, (summaries.shape[1], *hidden, family.num_outputs), last_scale=0)
+        if family.components > 1:  # Components that start alike would stay so.
+            means = layers[-1][1][family.components :][: family.components * family.size]
+            means[:] = 0.3 * rng.normal(size=len(means))
+        return cls(scaler, Trend.fit(scaler(summaries), targets, weights), layers, family)
+
+    def train(
+        self,
+        rng: np.random.Generator,
+        summaries: np.ndarray,
+        targets: np.ndarray,
+        weights: np.ndarray,
+        **limits: Any,
+    ) -> tuple["Conditional", float]:
+        """Train further; also give the held-out loss, as `linear` does."""
+        inputs = self.scaler(summaries)
+        residuals = self.trend.residuals(inputs, targets)
+        layers, loss = train(rng, self.family, self.layers, [inputs, residuals], weights, **limits)
+        return self.replace(layers=layers), loss - self.trend.log_jacobian
+
+    def linear(
+        self, summaries: np.ndarray, targets: np.ndarray, weights: np.ndarray
+    ) -> tuple["Conditional", float]:
+        """Its linear fit, with a network that adds nothing; and minus its mean log density on the
+        held-out rows, up to a constant."""
+        held = num_held_out(len(weights))
+        residuals = self.trend.residuals(self.scaler(summaries[:held]), targets[:held])
+        squares = np.sum(residuals**2, axis=1)
+        layers = [*self.layers[:-1], jax.tree.map(np.zeros_like, self.layers[-1])]
+        loss = np.average(squares / 2, weights=weights[:held]) - self.trend.log_jacobian
+        return self.replace(layers=layers), float(loss)
+
+    def mixture(self, inputs: Any) -> Components:
+        """The distribution of the trend's residuals at each row of scaled inputs."""
+        return self.family.unpack(apply_layers(self.layers, inputs.T))

@@ -1,0 +1,1 @@
+"""Observed data and summaries: reading, naming, checking and scaling them."""

@@ -1,0 +1,1 @@
+"""Loops and tables for many simulations at once, of unequal lengths."""

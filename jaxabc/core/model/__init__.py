@@ -1,0 +1,1 @@
+"""The model, and what tracing it finds out."""

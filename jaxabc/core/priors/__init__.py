@@ -1,0 +1,1 @@
+"""Priors: what may be given as one, its density, and its support."""

@@ -1,0 +1,1 @@
+"""The posterior: its statistics, its printed form and its verdict."""

@@ -1,0 +1,1 @@
+"""Keys, the cipher, and draws from NumPyro's distributions."""

@@ -1,0 +1,1 @@
+"""Tables of simulations, in memory or on disk."""

@@ -1,0 +1,179 @@
+"""Rewrites a traced program for the CPU, changing its speed and nothing beyond float rounding.
+
+On a CPU JAX lowers its default generator to a loop of some fifty small kernels. Here each use of it
+becomes one vectorised kernel with the same bits, and the functions in `elementary` take the place
+of scalar ones. A simulator written with plain `jax.random` runs several times as fast for it.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+
+from jaxabc.core.machine import TRACING_FOR_CPU
+from jaxabc.core.rng.keys import generator_of
+from jaxabc.core.rng.threefry import threefry
+from jaxabc.engine.cpu import elementary
+
+_IMPLEMENTATION = "threefry2x32"
+_VECTOR_LENGTH = 16
+_ELEMENTARY = {"sin": elementary.sin, "cos": elementary.cos, "erf_inv": elementary.erf_inv}
+
+
+def for_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, rewritten. It must be applied after any `vmap`."""
+
+    def rewritten(*args: Any) -> Any:
+        token = TRACING_FOR_CPU.set(True)
+        try:
+            closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        finally:
+            TRACING_FOR_CPU.reset(token)
+        outputs = core.jaxpr_as_fun(rewrite(closed))(*jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    rewritten.__name__ = getattr(function, "__name__", type(function).__name__)
+    return rewritten
+
+
+def rewrite(closed: Any, *, vectorise: bool = True) -> Any:
+    """A closed jaxpr, rewritten; its elementary functions only if `vectorise`."""
+    done: dict[int, Any] = {}
+
+    def visit(value: Any) -> Any:
+        """Any parameter of an equation, rewritten; the same object if nothing changed."""
+        if type(value) is tuple:
+            items = tuple(map(visit, value))
+            return value if all(a is b for a, b in zip(items, value, strict=True)) else items
+        if isinstance(value, core.Jaxpr):
+            if id(value) not in done:
+                equations = list(map(visit_equation, value.eqns))
+                same = all(a is b for a, b in zip(equations, value.eqns, strict=True))
+                done[id(value)] = value if same else value.replace(eqns=equations)
+            return done[id(value)]
+        if isinstance(value, core.ClosedJaxpr):
+            inner = visit(value.jaxpr)
+            return value if inner is value.jaxpr else value.replace(jaxpr=inner)
+        return value
+
+    def visit_equation(equation: Any) -> Any:
+        if replacement := _replacement(equation) or (vectorise and _vectorised(equation)):
+            return _replaced(equation, replacement)
+        params = {name: visit(value) for name, value in equation.params.items()}
+        if params.get("prevent_cse"):  # That of `jax.checkpoint`, which is one barrier for several.
+            params["prevent_cse"] = False
+        same = all(params[name] is value for name, value in equation.params.items())
+        return equation if same else equation.replace(params=params)
+
+    return visit(closed)
+
+
+def _replaced(equation: Any, replacement: Callable[..., Any]) -> Any:
+    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
+    (call,) = jax.make_jaxpr(replacement)(*shapes).jaxpr.eqns
+    pairs = zip((*call.invars, *call.outvars), (*equation.invars, *equation.outvars), strict=True)
+    if not all(new.aval.shape == old.aval.shape for new, old in pairs):
+        return equation
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def _vectorised(equation: Any) -> Callable[..., Any] | None:
+    function = _ELEMENTARY.get(equation.primitive.name)
+    if function is None or equation.params.get("accuracy") is not None:
+        return None
+    suits = equation.invars[0].aval.dtype == np.float32 and equation.invars[0].aval.size > 0
+    return functools.partial(_elementwise, function=function) if suits else None
+
+
+@functools.partial(jax.jit, static_argnames="function")
+def _elementwise(x: jax.Array, function: Callable[..., jax.Array]) -> jax.Array:
+    return _in_one_kernel(function, x.ravel()).reshape(x.shape)
+
+
+def _replacement(equation: Any) -> Callable[..., Any] | None:
+    name, params = equation.primitive.name, equation.params
+    if name == "optimization_barrier" and len(equation.invars) > 1:
+        return _barriers
+    if name not in ("random_bits", "random_split", "random_fold_in"):
+        return None
+    is_default = generator_of(equation.invars[0].aval.dtype) == _IMPLEMENTATION
+    size = equation.outvars[0].aval.size
+    if not (is_default and jax.config.jax_threefry_partitionable and 0 < size < 2**32):  # type: ignore[attr-defined]
+        return None
+    if name == "random_fold_in":
+        return _fold_in
+    if name == "random_split":
+        return functools.partial(_split, shape=tuple(params["shape"]))
+    return (
+        functools.partial(_bits, shape=tuple(params["shape"]))
+        if params["bit_width"] == 32
+        else None
+    )
+
+
+def _in_one_kernel(compute: Callable[..., jax.Array], *args: jax.Array) -> jax.Array:
+    """Fused with its neighbours, it might be repeated, or put in a loop that is not vectorised."""
+    return lax.optimization_barrier(compute(*_barriers(*args)))
+
+
+@jax.jit
+def _barriers(*values: jax.Array) -> list[jax.Array]:
+    """A barrier for each. In a tiny loop, one barrier for several crashes JAX 0.10's compiler."""
+    return list(map(lax.optimization_barrier, values))
+
+
+def _flat_words(keys: Any) -> tuple[jax.Array, jax.Array]:
+    data = jax.random.key_data(keys).reshape(-1, 2)
+    return data[:, 0], data[:, 1]
+
+
+def _hash(first: Any, second: Any, counter: Any) -> Any:
+    return threefry((first, second), (jnp.uint32(0), counter), rounds=20)
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def _bits(keys: Any, shape: tuple[int, ...]) -> jax.Array:
+    size = math.prod(shape)
+    lanes_last = size < _VECTOR_LENGTH  # Only the last axis is vectorised.
+    layout = (size, keys.size) if lanes_last else (keys.size, size)
+
+    def compute(*words: jax.Array) -> jax.Array:
+        first, second = (word if lanes_last else word[:, None] for word in words)
+        return jnp.bitwise_xor(
+            *_hash(first, second, lax.broadcasted_iota(jnp.uint32, layout, int(not lanes_last)))
+        )
+
+    bits = _in_one_kernel(compute, *_flat_words(keys))
+    return (bits.T if lanes_last else bits).reshape(*keys.shape, *shape)
+
+
+def _new_keys(words: tuple[jax.Array, jax.Array], counters: jax.Array, shape: Any) -> Any:
+    """The keys for each row of `counters`. Both words come from one kernel, lanes last."""
+    layout = (2, len(counters), len(words[0]))
+
+    def compute(first: jax.Array, second: jax.Array, counters: jax.Array) -> jax.Array:
+        is_first = lax.broadcasted_iota(jnp.int32, layout, 0) == 0
+        left, right = _hash(first, second, jnp.broadcast_to(counters, layout))
+        return jnp.where(is_first, left, right)
+
+    data = _in_one_kernel(compute, *words, counters)
+    return jax.random.wrap_key_data(data.T.reshape(*shape, 2), impl=_IMPLEMENTATION)
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def _split(keys: Any, shape: tuple[int, ...]) -> Any:
+    counters = jnp.arange(math.prod(shape), dtype=jnp.uint32)[:, None]
+    return _new_keys(_flat_words(keys), counters, (*keys.shape, *shape))
+
+
+@jax.jit
+def _fold_in(keys: Any, data: jax.Array) -> Any:
+    shape = jnp.broadcast_shapes(keys.shape, data.shape)
+    counters = jnp.broadcast_to(data, shape).astype(jnp.uint32).reshape(1, -1)
+    return _new_keys(_flat_words(jnp.broadcast_to(keys, shape)), counters, shape)

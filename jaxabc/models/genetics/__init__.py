@@ -1,0 +1,1 @@
+"""Coalescent trees, and the markers on them."""

@@ -1,0 +1,1 @@
+"""Random paths, for `sis` and for ABC."""

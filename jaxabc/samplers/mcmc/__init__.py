@@ -1,0 +1,1 @@
+"""`mcmc`: the engine drives many Metropolis chains."""

@@ -1,0 +1,1 @@
+"""`sis`: sequential importance sampling with stopping-time resampling."""

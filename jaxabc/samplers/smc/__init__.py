@@ -1,0 +1,1 @@
+"""`smc`: the engine drives population SMC, or SMC with moves."""
