@@ -1,6 +1,6 @@
 """Vectorised Approximate Bayesian Computation in JAX."""
 
-from jaxabc import baselines, checks, distances, models, plots, random
+from jaxabc import algorithms, baselines, checks, distances, models, plots, random
 from jaxabc.analysis.adjustment import adjust
 from jaxabc.analysis.choice.comparison import Comparison, compare
 from jaxabc.analysis.choice.runs import choose_model
@@ -52,6 +52,7 @@ __all__ = [
     "Status",
     "Table",
     "adjust",
+    "algorithms",
     "baselines",
     "checks",
     "choose_model",

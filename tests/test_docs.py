@@ -43,7 +43,7 @@ def test_links_lead_to_files():
 
 def test_the_api_page_names_everything_public():
     text = (ROOT / "docs" / "api.md").read_text()
-    spaces = ("models", "distances", "random", "checks", "plots", "baselines")
+    spaces = ("models", "distances", "random", "checks", "plots", "baselines", "algorithms")
     names = [
         name
         for module in (jaxabc, *(getattr(jaxabc, s) for s in spaces))

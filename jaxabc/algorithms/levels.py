@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxabc.algorithms.chains import Chains
 from jaxabc.algorithms.generations import Schedule
 from jaxabc.algorithms.likelihoods import Level, Outcome
 from jaxabc.algorithms.problem import Problem
 from jaxabc.core.weights import effective_sample_size
 from jaxabc.distances import Distance
-from jaxabc.samplers.chains import Chains
 
 _TIE_STEP = 0.25
 

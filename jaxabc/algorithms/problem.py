@@ -14,7 +14,7 @@ from jaxabc.core.kernels import KERNELS, reach
 from jaxabc.core.model.model import Model, check_model
 from jaxabc.core.priors.prior import Params
 from jaxabc.core.pytrees import Struct, float_dtype, fold, static
-from jaxabc.core.rng.keys import Stream, check_key, derive
+from jaxabc.core.rng.keys import Stream, derive
 from jaxabc.core.simulation import simulate_one, skipped_unless
 from jaxabc.core.space import unsurveyed
 from jaxabc.distances import Distance, resolve_distance
@@ -103,14 +103,13 @@ def make_problem(
     *,
     distance: Any,
     kernel: str,
-    has_epsilon: bool,
-    budget: int,
+    has_epsilon: bool = True,
+    budget: int = 0,
     missing: str = "error",
     surveyed: bool = True,
 ) -> Problem:
     """Check the arguments that the samplers share. Go on with the problem's own model, which lacks
-    the summaries that are left out."""
-    check_key(key)
+    the summaries that are left out. The `key` is None where each step brings its own."""
     check_choice("kernel", kernel, KERNELS)
     model = check_model(model, key)
     names = model.summary_names

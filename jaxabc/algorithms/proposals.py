@@ -68,8 +68,8 @@ def make_proposer(
         num_components = min(max(num_samples // 4, 100), 2000)
     count, model = check_count("num_components", num_components), template_of(model)
     if callable(proposal):
-        check_kernel(proposal, model)
-        return KernelProposer(model, proposal, count, scheme)
+        check_own(proposal, model)
+        return OwnProposer(model, proposal, count, scheme)
     if hasattr(proposal, "fit"):
         return proposal
     local = check_choice("proposal", proposal, COVARIANCES) == "local"
@@ -187,11 +187,11 @@ class GaussianProposal(Struct):
         return jax.vmap(self.space.log_density)(points) - self.mixture.log_prob(points)
 
 
-def check_kernel(kernel: Callable[[Params], Any], model: Model) -> None:
+def check_own(proposal: Callable[[Params], Any], model: Model) -> None:
     """Check a user's proposal, `params -> distributions of the new params`, without compiling."""
 
     def draw(key: Any, params: Params) -> Any:
-        return as_prior(kernel(params)).sample(key)
+        return as_prior(proposal(params)).sample(key)
 
     key = jax.eval_shape(lambda: jax.random.key(0))
     check_names(jax.eval_shape(draw, key, model.signature().params), model)
@@ -207,37 +207,37 @@ def check_names(draw: Any, model: Model) -> None:
 
 
 @dataclasses.dataclass(frozen=True)
-class KernelProposer:
-    """The user's own kernel around resampled particles, on the parameters' own scale."""
+class OwnProposer:
+    """The user's own distribution around resampled particles, on the parameters' own scale."""
 
     model: Model
-    kernel: Callable[[Params], Any]
+    around: Callable[[Params], Any]
     num_components: int
     scheme: str
     point_shape = None
 
-    def blank(self) -> "KernelProposal":
+    def blank(self) -> "OwnProposal":
         """See `Proposer`."""
         centres = _blank_params(self.model, self.num_components)
-        return KernelProposal(centres, _blank_params(self.model), self)
+        return OwnProposal(centres, _blank_params(self.model), self)
 
-    def fit(self, key: Any, params: Params, log_weights: Any) -> "KernelProposal":
+    def fit(self, key: Any, params: Params, log_weights: Any) -> "OwnProposal":
         """See `Proposer`."""
         centres = take(params, resample(key, log_weights, self.num_components, self.scheme))
-        return KernelProposal(centres, take(centres, 0), self)
+        return OwnProposal(centres, take(centres, 0), self)
 
 
-class KernelProposal(Struct):
-    """See `KernelProposer`."""
+class OwnProposal(Struct):
+    """See `OwnProposer`."""
 
     centres: Params
     fallback: Params
-    proposer: KernelProposer = static()
+    proposer: OwnProposer = static()
 
     def draw(self, key: Any) -> tuple[Params, None]:
         """One draw."""
         component = random.to_index(random.bits(key), self.proposer.num_components)
-        around = as_prior(self.proposer.kernel(take(self.centres, component)))
+        around = as_prior(self.proposer.around(take(self.centres, component)))
         return Space(self.proposer.model).cast(around.sample(derive(key, 0))), None
 
     def allows(self, params: Params, point: None) -> jax.Array:
@@ -250,7 +250,7 @@ class KernelProposal(Struct):
 
         def at(row: Params) -> jax.Array:
             def given(centre: Params) -> jax.Array:
-                return jnp.sum(as_prior(self.proposer.kernel(centre)).log_prob(row))
+                return jnp.sum(as_prior(self.proposer.around(centre)).log_prob(row))
 
             mixture = jax.nn.logsumexp(jax.vmap(given)(self.centres)) - jnp.log(count)
             return space.log_prior(row) - mixture

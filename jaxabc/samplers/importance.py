@@ -13,19 +13,19 @@ import numpy as np
 
 from jaxabc.algorithms import proposals
 from jaxabc.algorithms.generations import Population
+from jaxabc.algorithms.population import fit, propose, weigh
 from jaxabc.algorithms.problem import Problem, Row, make_problem
 from jaxabc.core import counts
 from jaxabc.core.arguments import check_count, check_epsilon
 from jaxabc.core.model.model import Model, template_of
-from jaxabc.core.priors.prior import Params, as_prior
-from jaxabc.core.pytrees import Struct, select
+from jaxabc.core.priors.prior import as_prior
+from jaxabc.core.pytrees import Struct
 from jaxabc.core.results.posterior import Posterior
-from jaxabc.core.rng.keys import Stream, derive, key_at
-from jaxabc.core.rng.threefry import threefry_key
+from jaxabc.core.rng.keys import check_key
 from jaxabc.core.simulation import sample_prior
 from jaxabc.core.space import Space
 from jaxabc.core.status import Status
-from jaxabc.core.weights import effective_sample_size
+from jaxabc.core.types import Devices, DistanceLike, Key, Observed, PathLike, PriorLike, Scalar
 from jaxabc.engine.packing import Packing
 from jaxabc.engine.programs import Bound
 from jaxabc.engine.runner import Engine
@@ -35,21 +35,21 @@ from jaxabc.samplers.options import RunOptions, is_unsurveyed, packing_of
 
 
 def importance_sampling(
-    key: Any,
+    key: Key,
     model: Model,
-    observed: Any,
+    observed: Observed,
     *,
-    proposal: Any,
-    epsilon: Any = None,
+    proposal: PriorLike | Posterior,
+    epsilon: Scalar | None = None,
     num_simulations: float = 100_000,
     num_samples: int = 10_000,
-    distance: Any = None,
+    distance: DistanceLike = None,
     kernel: str | None = None,
     missing: str = "error",
     max_seconds: float | None = None,
     batch_size: int | None = None,
-    devices: Any = None,
-    checkpoint: Any = None,
+    devices: Devices = None,
+    checkpoint: PathLike | None = None,
     progress: bool = True,
 ) -> Posterior:
     """Simulate `num_simulations` draws from a proposal, and weight those accepted.
@@ -61,8 +61,23 @@ def importance_sampling(
         epsilon: The tolerance.
         num_simulations: How many simulations to make.
         num_samples: The most accepted draws to keep. The evidence counts the others too.
+        key, model, observed, distance, kernel, missing: As for `rejection`.
+        max_seconds, batch_size, devices, checkpoint, progress: As for `rejection`.
 
-    The other arguments are those of `rejection`.
+    Returns:
+        The posterior, with its evidence.
+
+    References:
+        Didelot, Everitt, Johansen and Lawson (2010), Algorithms 7 and 8.
+
+    Examples:
+        >>> model = jaxabc.Model(
+        ...     {"mu": dist.Normal()}, lambda key, p: p["mu"] + jax.random.normal(key)
+        ... )
+        >>> options = {"proposal": {"mu": dist.Normal(0.5, 1)}, "epsilon": 0.2, "progress": False}
+        >>> posterior = jaxabc.importance_sampling(jax.random.key(0), model, [1.0], **options)
+        >>> bool(abs(posterior.mean("mu") - 0.5) < 0.2)
+        True
     """
     earlier = proposal if isinstance(proposal, Posterior) else None
     if earlier is not None:
@@ -74,7 +89,7 @@ def importance_sampling(
     epsilon, budget = check_epsilon(epsilon), check_count("num_simulations", num_simulations)
     places = min(check_count("num_samples", num_samples), budget)
     problem = make_problem(
-        key,
+        check_key(key),
         model,
         observed,
         distance=distance,
@@ -137,32 +152,14 @@ def _source(model: Model, proposal: Any) -> Model:
     return source
 
 
-def fit(proposer: Any, key: Any, generation: Any, params: Params, log_weights: Any) -> Any:
-    """The proposal of one generation of the run with `key`."""
-    key = threefry_key(key_at(key, Stream.POPULATION, counts.widen(generation)))
-    return proposer.fit(key, params, log_weights)
-
-
 def draw(shared: Any, key: Any) -> tuple[Row, Any]:
-    """One simulation from `proposal`, or from the prior while `from_prior`."""
+    """One simulation from `proposal`, or from the prior while `from_prior`, and its score."""
     problem, cut, proposal, from_prior = shared
-    propose = jax.jit(lambda key: proposal.draw(derive(key, Stream.PARAMETERS)))
-
-    def proposed() -> Any:
-        params, point = propose(key)
-        inside = proposal.allows(params, point)
-        return select(inside, params, proposal.fallback), point, inside
-
-    def prior() -> Any:
-        point = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), propose.eval_shape(key)[1])
-        return sample_prior(problem.model, key), point, jnp.array(True)
-
-    params, point, inside = jax.lax.cond(from_prior, prior, proposed)
-    scored = problem.simulate(key, params, cut.distance, inside)
-    return Row(params, scored, point), jnp.where(inside, cut.rank(scored), jnp.inf)
+    row, inside = propose(problem, cut.distance, proposal, from_prior, key)
+    return row, jnp.where(inside, cut.rank(row.scored), jnp.inf)
 
 
-def weigh(
+def weigh_search(
     rows: Row, log_ratios: Any, kept: Any, search: Search, cut: rounds.Cut, made: Any
 ) -> Population:
     """The population of the `kept` rows of a search that made `made` simulations.
@@ -171,14 +168,7 @@ def weigh(
     """
     last = kept & (search.scores == search.scores[-1])
     dropped = jnp.where(last.any(), counts.to_float(search.tied), 0)
-    log_weights = log_ratios + jnp.where(last, jnp.log1p(dropped / last.sum()), 0)
-    log_weights = jnp.where(kept & jnp.isfinite(log_weights), log_weights, -jnp.inf)
-    ess, rate = effective_sample_size(log_weights), (kept.sum() + dropped) / made
-    # The weights' mean is known from those kept, and the number accepted from all.
-    variance = jnp.maximum(1 / ess - 1 / kept.sum(), 0) + (1 - rate) / (rate * made)
-    log_evidence = jax.nn.logsumexp(log_weights) - jnp.log(made)
-    summary = (ess, log_evidence, jnp.sqrt(variance), rate)
-    return Population(rows.params, rows.scored, log_weights, cut.epsilon, cut.distance, *summary)
+    return weigh(rows, log_ratios, kept, (last, dropped), made, cut.epsilon, cut.distance)
 
 
 class _State(Struct):
@@ -215,4 +205,4 @@ def _accepted(packing: Packing, proposal: Any, cut: rounds.Cut, search: Search) 
     rows = packing.unpack(search.rows)
     kept = (search.scores <= cut.epsilon) & (search.scores < jnp.inf)
     log_ratios = proposal.log_ratio(rows.params, rows.point)
-    return weigh(rows, log_ratios, kept, search, cut, counts.to_float(search.cursor))
+    return weigh_search(rows, log_ratios, kept, search, cut, counts.to_float(search.cursor))

@@ -11,14 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.algorithms.problem import Problem, Row, make_problem, scalar
+from jaxabc.algorithms.rejection import accept, draw
 from jaxabc.core import counts
 from jaxabc.core.arguments import check_count, check_epsilon
 from jaxabc.core.data.scaling import SMALLEST_PILOT
 from jaxabc.core.model.model import Model
 from jaxabc.core.pytrees import Struct, static, take
-from jaxabc.core.results.posterior import Info, Posterior
-from jaxabc.core.simulation import sample_prior
+from jaxabc.core.results.posterior import Posterior
+from jaxabc.core.rng.keys import check_key
 from jaxabc.core.status import Status
+from jaxabc.core.types import Devices, DistanceLike, Key, Observed, PathLike, Scalar
 from jaxabc.engine.runner import Engine
 from jaxabc.engine.search import Search, advance
 from jaxabc.samplers import reporting, rounds
@@ -26,20 +28,20 @@ from jaxabc.samplers.options import RunOptions, packing_of, resolve_budget
 
 
 def rejection(
-    key: Any,
+    key: Key,
     model: Model,
-    observed: Any,
+    observed: Observed,
     *,
     num_samples: int = 1000,
-    epsilon: Any = None,
-    distance: Any = None,
+    epsilon: Scalar | None = None,
+    distance: DistanceLike = None,
     kernel: str = "uniform",
     missing: str = "error",
     max_simulations: float | None = None,
     max_seconds: float | None = None,
     batch_size: int | None = None,
-    devices: Any = None,
-    checkpoint: Any = None,
+    devices: Devices = None,
+    checkpoint: PathLike | None = None,
     progress: bool = True,
 ) -> Posterior:
     """Draw from the prior, simulate, and keep the draws that come near `observed`.
@@ -67,8 +69,23 @@ def rejection(
         checkpoint: A file in which the run is saved as it goes, and from which it resumes.
         progress: Whether a long run shows a progress bar.
 
+    Returns:
+        The posterior, of independent and equally weighted draws.
+
     Raises:
         SamplingError: If nothing was accepted. Inside `jit` or `vmap`, read `status` instead.
+
+    References:
+        Marjoram, Molitor, Plagnol and Tavaré (2003), Algorithms B to D.
+
+    Examples:
+        >>> model = jaxabc.Model(
+        ...     {"mu": dist.Normal()}, lambda key, p: p["mu"] + jax.random.normal(key)
+        ... )
+        >>> key = jax.random.key(0)
+        >>> posterior = jaxabc.rejection(key, model, [1.0], epsilon=0.2, progress=False)
+        >>> bool(abs(posterior.mean("mu") - 0.5) < 0.2)
+        True
     """
     num_samples = check_count("num_samples", num_samples)
     has_epsilon = epsilon is not None
@@ -76,7 +93,7 @@ def rejection(
     timed = max_seconds is not None
     budget = resolve_budget(max_simulations, num_samples, has_epsilon=has_epsilon, timed=timed)
     problem = make_problem(
-        key,
+        check_key(key),
         model,
         observed,
         distance=distance,
@@ -138,9 +155,8 @@ def _run(engine: Engine, inputs: _Inputs, state: _State) -> tuple[_State, Poster
 
 def _draw(shared: Any, key: Any) -> tuple[Row, Any]:
     problem, cut = shared
-    params = sample_prior(problem.model, key)
-    scored = problem.simulate(key, params, cut.distance)
-    return Row(params, scored), cut.rank(scored)
+    row = draw(problem, cut.distance, key)
+    return row, cut.rank(row.scored)
 
 
 def _end_pilot(problem: Problem, state: _State) -> _State:
@@ -175,25 +191,9 @@ def _result(inputs: _Inputs, state: _State) -> Posterior:
     kept = (scores <= epsilon) & (scores < jnp.inf)
     rows = take(packing_of(problem).unpack(search.rows), slice(count))
     accepted = rounds.count_accepted(search, epsilon)
-    rate = accepted / counts.to_float(search.cursor)
-    return Posterior(
-        samples=rows.params | rows.scored.records,
-        log_weights=jnp.where(kept, 0, -jnp.inf).astype(scores.dtype),
-        summaries=rows.scored.summaries,
-        distances=rows.scored.distance,
-        epsilon=epsilon,
-        observed=problem.observed,
-        distance=state.cut.distance.fixed(),
-        ess=kept.sum().astype(scores.dtype),
-        log_evidence=jnp.log(rate),
-        log_evidence_se=jnp.sqrt(jnp.maximum(1 - rate, 0) / accepted),
-        simulation_count=search.cursor,
-        invalid_count=search.invalid,
-        status_code=state.status,
-        history={},
-        diagnostics={"acceptance_rate": rate},
-        info=Info.of(problem.model, "rejection", kernel=problem.kernel),
-        model=problem.model,
+    made = counts.to_float(search.cursor)
+    return accept(rows, kept, epsilon, state.cut.distance, accepted, made).posterior(
+        problem, "rejection", simulations=search.cursor, invalid=search.invalid, status=state.status
     )
 
 

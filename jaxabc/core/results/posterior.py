@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-import os
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -12,12 +13,13 @@ from jaxabc.core import counts, upward, weights
 from jaxabc.core.arguments import check_count, check_levels, suggest
 from jaxabc.core.model.model import Model
 from jaxabc.core.priors.supports import Support
-from jaxabc.core.pytrees import Struct, is_traced, over_leading, static, take
-from jaxabc.core.results import display
+from jaxabc.core.pytrees import Struct, float_dtype, is_traced, over_leading, static, take
+from jaxabc.core.results import display, from_draws
 from jaxabc.core.results.smoothing import smooth_draws
 from jaxabc.core.results.verdict import Doubt, judge
 from jaxabc.core.rng.keys import check_key
-from jaxabc.core.status import as_status
+from jaxabc.core.status import Status, as_status
+from jaxabc.core.types import ArrayLike, Key, Observed, PathLike
 from jaxabc.distances import Distance
 
 
@@ -79,6 +81,11 @@ class Posterior(Struct, display.Reported):
         info: Names, supports and settings.
         model: The model, or None for a result loaded from a file or made from a table. Its
             `inputs` are among the leaves.
+
+    Examples:
+        >>> posterior = jaxabc.Posterior.from_draws({"mu": np.arange(100.0)})
+        >>> round(float(posterior.mean("mu")), 1), float(posterior.quantile("mu", 0.25))
+        (49.5, 24.0)
     """
 
     samples: dict[str, Any]
@@ -104,6 +111,59 @@ class Posterior(Struct, display.Reported):
             names = (*self.info.parameter_names, *self.info.record_names, *self.samples)
             ordered = {name: self.samples[name] for name in names if name in self.samples}
             object.__setattr__(self, "samples", ordered)
+
+    @classmethod
+    def from_draws(
+        cls,
+        samples: Mapping[str, ArrayLike],
+        weights: ArrayLike | None = None,
+        *,
+        model: Model | None = None,
+        observed: Observed | None = None,
+        summaries: ArrayLike | None = None,
+        distances: ArrayLike | None = None,
+        epsilon: ArrayLike = math.nan,
+    ) -> "Posterior":
+        """The result that holds draws of your own. It works inside `jit` and `vmap`.
+
+        Args:
+            samples: Arrays by name, draws first.
+            weights: One for each draw, on any scale; by default equal. `ess` takes the draws to be
+                independent.
+            model: Gives the parameters' supports and prior. Other names in `samples` are records.
+            observed, summaries: The observed summaries, and those of each draw. `adjust` and some
+                parts of the verdict need them.
+            distances: Of each draw; by default Euclidean, if there are summaries.
+            epsilon: The tolerance that the draws meet.
+
+        Returns:
+            A posterior, with no evidence and no count of simulations.
+        """
+        fields = from_draws.checked(samples, weights, model, observed, summaries, distances)
+        names = model.parameter_names if model else tuple(fields["samples"])
+        known = model.supports if model else {}
+        info = Info(
+            "given draws",
+            names,
+            fields.pop("summary_names"),
+            tuple(known.get(n) or Support.among({}, n, fields["samples"][n].dtype) for n in names),
+            tuple(name for name in fields["samples"] if name not in names),
+        )
+        unknown, none = np.asarray(np.nan, float_dtype()), counts.from_int(0)
+        return cls(
+            **fields,
+            epsilon=jax.numpy.asarray(epsilon, float_dtype()),
+            distance=Distance("euclidean" if distances is None else "given"),
+            log_evidence=unknown,
+            log_evidence_se=unknown,
+            simulation_count=none,
+            invalid_count=none,
+            status_code=np.int32(Status.SUCCESS),
+            history={},
+            diagnostics={"acceptance_rate": unknown},
+            info=info,
+            model=model,
+        )
 
     @property
     def weights(self) -> jax.Array:
@@ -150,26 +210,53 @@ class Posterior(Struct, display.Reported):
     def mean(self, name: str) -> jax.Array:
         """The weighted mean of a parameter or record.
 
-        For an angle, this, `std` and `quantile` cut the circle opposite its circular mean.
+        For an angle, this, `std` and `quantile` open the circle opposite its circular mean.
+
+        Args:
+            name: The parameter or record.
+
+        Returns:
+            An array of its shape.
         """
         return self._statistic(weights.weighted_mean, name)
 
     def std(self, name: str) -> jax.Array:
-        """The weighted standard deviation of a parameter or record."""
+        """The weighted standard deviation.
+
+        Args:
+            name: A parameter or record.
+
+        Returns:
+            An array of its shape.
+        """
         return self._statistic(weights.weighted_std, name)
 
     def mean_se(self, name: str) -> jax.Array:
         """The standard error of `mean`: about how much another key would change it.
 
         For `infer` it includes the chance in training the networks.
+
+        Args:
+            name: A parameter or record.
+
+        Returns:
+            An array of its shape.
         """
         if (own := self.diagnostics.get(f"mean_se/{name}")) is not None:
             return own
         spread, ess = self.std(name), self.diagnostics.get(f"ess/{name}", self.ess)
         return spread / jax.numpy.sqrt(ess).reshape(ess.shape + (1,) * (spread.ndim - ess.ndim))
 
-    def quantile(self, name: str, q: Any) -> jax.Array:
-        """Weighted quantiles of a parameter or record, for one level `q` or several."""
+    def quantile(self, name: str, q: ArrayLike) -> jax.Array:
+        """Weighted quantiles.
+
+        Args:
+            name: A parameter or record.
+            q: One level or several, from 0 to 1.
+
+        Returns:
+            An array with the axes of `q`, then those of the parameter.
+        """
         q = jax.numpy.asarray(q) if is_traced(q) else check_levels(q)
         return self._statistic(weights.weighted_quantile, name, q)
 
@@ -178,7 +265,14 @@ class Posterior(Struct, display.Reported):
         return _statistic(statistic, circular, self._draws(name), self.log_weights, *more)
 
     def chains(self, name: str) -> Any:
-        """A parameter's or record's draws by (chain, draw, ...); one chain unless by MCMC."""
+        """The draws of each chain; there is one, unless they are from MCMC.
+
+        Args:
+            name: A parameter or record.
+
+        Returns:
+            An array with the axes (chain, draw, ...).
+        """
         draws, count = self._draws(name), self.info.num_chains or 1
         length = len(draws) // count
         return draws[: count * length].reshape(count, length, *draws.shape[1:])
@@ -188,11 +282,17 @@ class Posterior(Struct, display.Reported):
             raise KeyError(f"No parameter or record {name!r}. {suggest(name, self.samples)}")
         return self.samples[name]
 
-    def resample(self, key: Any, n: int, smooth: bool = False) -> dict[str, jax.Array]:
-        """`n` equally weighted draws, in random order.
+    def resample(self, key: Key, n: int, smooth: bool = False) -> dict[str, jax.Array]:
+        """Equally weighted draws, in random order.
 
-        With `smooth`, continuous parameters get a little locally shaped noise, inside their
-        support and with their spread kept, so that no two draws are the same.
+        Args:
+            key: A PRNG key.
+            n: How many.
+            smooth: Whether continuous parameters get a little locally shaped noise, inside their
+                support and with their spread kept, so that no two draws are the same.
+
+        Returns:
+            Arrays by name, draws first.
         """
         supports = tuple(self.supports.items()) if smooth else ()
         draws = _resample(
@@ -200,20 +300,39 @@ class Posterior(Struct, display.Reported):
         )
         return {name: draws[name] for name in self.samples}
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result to one file, which `jaxabc.load` reads."""
+    def save(self, path: PathLike) -> None:
+        """Write the result to one file, which `jaxabc.load` reads.
+
+        Args:
+            path: The file.
+        """
         upward.save_posterior(self, path)
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ's data, chains kept."""
+        """The draws as ArviZ's data, chains kept.
+
+        Returns:
+            An `InferenceData` or, from ArviZ 1, a `DataTree`.
+        """
         return upward.posterior_to_arviz(self)
 
     def to_pandas(self) -> Any:
-        """A data frame with a row a draw."""
+        """The draws and their weights.
+
+        Returns:
+            A data frame with a row a draw.
+        """
         return upward.posterior_to_pandas(self)
 
     def plot(self, **options: Any) -> Any:
-        """The marginal posteriors against the prior; see `jaxabc.plots.marginals`."""
+        """The marginal posteriors against the prior.
+
+        Args:
+            **options: Those of `jaxabc.plots.marginals`.
+
+        Returns:
+            A matplotlib figure.
+        """
         return upward.plot("marginals", self, **options)
 
     def _report(self) -> display.Report:

@@ -18,6 +18,7 @@ import numpyro.distributions as dist
 
 from jaxabc import random
 from jaxabc.algorithms.likelihoods import LIKELIHOODS, Likelihood
+from jaxabc.algorithms.metropolis import make_transition
 from jaxabc.algorithms.problem import Problem, make_problem
 from jaxabc.core import counts
 from jaxabc.core.arguments import check_choice, check_count, check_epsilon
@@ -27,25 +28,26 @@ from jaxabc.core.priors.prior import as_prior
 from jaxabc.core.pytrees import float_dtype
 from jaxabc.core.results.posterior import Posterior
 from jaxabc.core.rng.distributions import sample_distribution
-from jaxabc.core.rng.keys import Stream, key_at
+from jaxabc.core.rng.keys import Stream, check_key, key_at
 from jaxabc.core.status import SamplingError, Status
+from jaxabc.core.types import Devices, DistanceLike, Key, Observed, PathLike, PriorLike
 from jaxabc.engine.runner import Engine
 from jaxabc.samplers import reporting
 from jaxabc.samplers.chains import call_without_latents
 from jaxabc.samplers.mcmc import sampling as mcmc_chains
 from jaxabc.samplers.mcmc.starts import Start
 from jaxabc.samplers.options import RunOptions, is_unsurveyed, resolve_budget
-from jaxabc.samplers.smc.call import make_kernel, proposal_name
+from jaxabc.samplers.smc.call import proposal_name
 
 
 def mcmc(
-    key: Any,
-    model: Any,
-    observed: Any,
+    key: Key,
+    model: Model | PriorLike,
+    observed: Observed | None,
     *,
     num_samples: int = 1000,
     epsilon: Any = None,
-    distance: Any = None,
+    distance: DistanceLike = None,
     kernel: str = "uniform",
     missing: str = "error",
     max_simulations: float | None = None,
@@ -57,8 +59,8 @@ def mcmc(
     thin: int | None = None,
     warmup: int = 0,
     batch_size: int | None = None,
-    devices: Any = None,
-    checkpoint: Any = None,
+    devices: Devices = None,
+    checkpoint: PathLike | None = None,
     progress: bool = True,
 ) -> Posterior:
     """Run Markov chains whose stationary distribution is the ABC posterior.
@@ -86,11 +88,25 @@ def mcmc(
             need not be symmetric. By default a tuned walk, or an augmented model's own moves.
         thin: The steps between draws. By default, enough for them to be nearly independent.
         warmup: The fewest warm-up steps. By default it ends once the thinning is tuned.
+        key, observed, distance, kernel, missing: As for `rejection`.
+        max_seconds, batch_size, devices, checkpoint, progress: As for `rejection`.
 
-    The other arguments are those of `rejection`.
+    Returns:
+        The chains' draws, one chain after another.
 
     Raises:
         SamplingError: If no starting point was found. Inside `jit` or `vmap`, read `status`.
+
+    References:
+        Marjoram, Molitor, Plagnol and Tavaré (2003), Algorithm F.
+
+    Examples:
+        >>> model = jaxabc.Model(
+        ...     {"mu": dist.Normal()}, lambda key, p: p["mu"] + jax.random.normal(key)
+        ... )
+        >>> posterior = jaxabc.mcmc(jax.random.key(0), model, [1.0], epsilon=0.2, progress=False)
+        >>> bool(abs(posterior.mean("mu") - 0.5) < 0.2)
+        True
     """
     num_samples = check_count("num_samples", num_samples)
     count = (
@@ -108,7 +124,7 @@ def mcmc(
     has_target = epsilon is not None or not estimate.has_tolerance
     budget = resolve_budget(max_simulations, num_samples, has_epsilon=has_target)
     problem = make_problem(
-        key,
+        check_key(key),
         model,
         observed,
         distance=distance,
@@ -123,7 +139,7 @@ def mcmc(
         _check_tolerance_prior(tolerance_prior, model)
     elif epsilon is not None:
         epsilon = check_epsilon(epsilon)
-    moves = make_kernel(model, estimate, proposal, records=True)
+    moves = make_transition(model, estimate, proposal, records=True)
     thinning = np.int32(0 if thin is None else min(check_count("thin", thin), 2**24))
     warming = np.int32(min(check_count("warmup", warmup, 0), 2**30))
     inputs = mcmc_chains.Inputs(

@@ -10,9 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxabc.algorithms.chains import (
+    Chains,
+    affordable_steps,
+    current_rows,
+    features,
+    largest_correlation,
+    moves_per_sweep,
+)
 from jaxabc.algorithms.differential import REFERENCE_POINTS, Walk
 from jaxabc.algorithms.generations import Population
 from jaxabc.algorithms.likelihoods import Level, Outcome
+from jaxabc.algorithms.metropolis import Particle, Tally, Transition
 from jaxabc.algorithms.problem import Problem, Row, scalar
 from jaxabc.algorithms.proposals import encode_all
 from jaxabc.core import counts
@@ -24,7 +33,6 @@ from jaxabc.core.status import Status
 from jaxabc.core.weights import resample
 from jaxabc.engine.runner import Engine
 from jaxabc.samplers import chains as markov
-from jaxabc.samplers.chains import Chains, Kernel, Particle, Tally
 
 _ENOUGH_CORRELATION = 0.2
 _FEWEST_WINDOWS = 2
@@ -38,7 +46,7 @@ class Inputs(Struct):
     thin: Any
     warmup: Any
     tolerance_prior: Any
-    kernel: Kernel = static()
+    transition: Transition = static()
     num_chains: int = static()
     num_samples: int = static()
 
@@ -84,21 +92,23 @@ def from_population(
     inputs: Inputs, population: Population, epsilon: Any, cursor: Any, invalid: Any
 ) -> State:
     """Chains that start at draws of an SMC population which lie within `epsilon`."""
-    problem, kernel, space = inputs.problem, inputs.kernel, Space(inputs.problem.model)
+    problem, transition, space = inputs.problem, inputs.transition, Space(inputs.problem.model)
     key = key_at(problem.key, Stream.RESAMPLE, cursor)
     log_weights = jnp.where(population.reach <= epsilon, population.log_weights, -jnp.inf)
     walk = Walk.blank(space.size)
-    if kernel.walks:
+    if transition.walks:
         around = resample(derive(key, 0), population.log_weights, REFERENCE_POINTS)
         points = encode_all(space, key, take(population.params, around))
         walk = walk.refitted(points, population.ess, points)
 
     def particle(stream: Any, row: Row) -> Particle:
         # The other replicates start as misses; the first accepted move replaces them all.
-        first = jnp.arange(kernel.likelihood.replicates) == 0
+        first = jnp.arange(transition.likelihood.replicates) == 0
         scored = jax.tree.map(lambda x: jnp.broadcast_to(x, first.shape + x.shape), row.scored)
         outcome = Outcome(scored.replace(distance=jnp.where(first, scored.distance, jnp.nan)))
-        return Particle(row.params, *kernel.place(space, derive(key, stream), row.params), outcome)
+        return Particle(
+            row.params, *transition.place(space, derive(key, stream), row.params), outcome
+        )
 
     chosen = resample(derive(key, 1), log_weights, inputs.num_chains)
     streams = 2 + jnp.arange(inputs.num_chains, dtype=jnp.uint32)
@@ -132,10 +142,10 @@ def _initial_state(inputs: Inputs, chains: Chains, can_start: Any) -> State:
     if inputs.tolerance_prior is not None:
         own = jnp.full(len(chains), chains.level.epsilon)
         chains = chains.replace(particles=chains.particles.replace(epsilon=own))
-    rows, room = markov.current_rows(inputs.problem, chains), 1 + max(inputs.length, inputs.window)
+    rows, room = current_rows(inputs.problem, chains), 1 + max(inputs.length, inputs.window)
     zero, no = jnp.int32(0), jnp.array(False)
     thin = jnp.where(
-        inputs.thin > 0, inputs.thin, markov.moves_per_sweep(inputs.problem, inputs.kernel)
+        inputs.thin > 0, inputs.thin, moves_per_sweep(inputs.problem, inputs.transition)
     )
     state = State(
         chains=chains,
@@ -154,7 +164,7 @@ def _initial_state(inputs: Inputs, chains: Chains, can_start: Any) -> State:
 
 def _within_budget(inputs: Inputs, state: State, thin: Any, is_tuned: Any) -> State:
     """Begin another window if it is needed and can be paid for; otherwise begin sampling."""
-    steps = markov.affordable_steps(state.chains, inputs.kernel, inputs.problem.budget)
+    steps = affordable_steps(state.chains, inputs.transition, inputs.problem.budget)
     affordable = steps // (inputs.window + inputs.length)
     is_warm = is_tuned | (affordable < jnp.where(state.windows > 0, thin, 1))
     final = jnp.clip(steps // inputs.length, 1, thin)
@@ -171,12 +181,14 @@ def run(engine: Engine, inputs: Inputs, state: State) -> State:
 
     def step(state: State) -> State:
         thin, since, recorded = (xp.asarray(x) for x in (state.thin, state.since, state.recorded))
-        draws = xp.minimum(inputs.wanted(xp.asarray(state.is_warm)) - recorded, inputs.kernel.slots)
+        draws = xp.minimum(
+            inputs.wanted(xp.asarray(state.is_warm)) - recorded, inputs.transition.slots
+        )
         if not engine.traced and not draws:  # A restored run that had ended.
             return state.replace(status=np.int32(Status.SUCCESS))
         chains, made, rows = markov.advance(
             engine,
-            inputs.kernel,
+            inputs.transition,
             inputs.problem,
             state.chains,
             draws * thin - since,
@@ -198,7 +210,7 @@ def run(engine: Engine, inputs: Inputs, state: State) -> State:
 
 def _absorb(inputs: Inputs, state: State, steps: Any, rows: Row) -> State:
     """Store the draws that fell due in `steps` steps."""
-    due, slots = (state.since + steps) // state.thin, jnp.arange(inputs.kernel.slots)
+    due, slots = (state.since + steps) // state.thin, jnp.arange(inputs.transition.slots)
     places = jnp.where(slots < due, 1 + state.recorded + slots, 2**30)
     state = state.replace(
         draws=jax.tree.map(
@@ -217,15 +229,15 @@ def _absorb(inputs: Inputs, state: State, steps: Any, rows: Row) -> State:
 
 def _end_window(inputs: Inputs, state: State) -> State:
     chains, window = state.chains, inputs.window
-    values = markov.features(take(state.draws, slice(window + 1)), 2)
+    values = features(take(state.draws, slice(window + 1)), 2)
     before, after = (x.reshape(-1, x.shape[-1]) for x in (values[:-1], values[1:]))
-    correlation = markov.largest_correlation(before, after)
+    correlation = largest_correlation(before, after)
     moves = chains.tally.accepted.mean() / window
     factor = jnp.log(0.8 * _ENOUGH_CORRELATION) / jnp.log(jnp.clip(correlation, 1e-3, 0.999))
     factor = jnp.clip(jnp.maximum(factor, 1.5 / moves), 1, 8)
     mixes = (inputs.thin > 0) | ((correlation <= 1.5 * _ENOUGH_CORRELATION) & (moves >= 1))
     longer = jnp.minimum(jnp.ceil(state.thin * factor), _LONGEST_THINNING).astype(jnp.int32)
-    walk = select(inputs.kernel.walks, chains.walk.retuned(chains.tally.jumps), chains.walk)
+    walk = select(inputs.transition.walks, chains.walk.retuned(chains.tally.jumps), chains.walk)
     state = state.replace(
         chains=chains.replace(tally=Tally.zero(chains.tally.proposed), walk=walk),
         draws=jax.tree.map(lambda x: x.at[0].set(x[window]), state.draws),
@@ -254,7 +266,7 @@ def collect(inputs: Inputs, state: State) -> tuple[Population, dict[str, Any]]:
         "thin": state.thin,
         "warmup": state.warmed,
     }
-    r_hat, ess = diagnose(markov.features(by_chain, 2))
+    r_hat, ess = diagnose(features(by_chain, 2))
     start = 0
     for name, draws in (*sorted(by_chain.params.items()), *sorted(by_chain.scored.records.items())):
         shape = draws.shape[2:]
@@ -264,7 +276,7 @@ def collect(inputs: Inputs, state: State) -> tuple[Population, dict[str, Any]]:
             f"ess/{name}": ess[part].reshape(shape),
         }
     smallest = jnp.min(jnp.concatenate([diagnostics[f"ess/{n}"].ravel() for n in rows.params]))
-    epsilon = chains.level.epsilon if inputs.kernel.likelihood.has_tolerance else scalar(np.nan)
+    epsilon = chains.level.epsilon if inputs.transition.likelihood.has_tolerance else scalar(np.nan)
     if inputs.tolerance_prior is not None:
         epsilon = rows.scored.records["epsilon"].max()
     started = (state.status != Status.MAX_SIMULATIONS) | (state.recorded > 0)

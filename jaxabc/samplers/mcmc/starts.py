@@ -7,12 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.algorithms import proposals
+from jaxabc.algorithms.chains import (
+    Chains,
+    moves_per_sweep,
+)
 from jaxabc.algorithms.generations import Population, make_schedule
 from jaxabc.core import counts
 from jaxabc.core.space import Space
 from jaxabc.core.status import Status
 from jaxabc.engine.runner import Engine
-from jaxabc.samplers.chains import Chains, call_without_latents, moves_per_sweep
+from jaxabc.samplers.chains import call_without_latents
 from jaxabc.samplers.mcmc import sampling as mcmc_chains
 from jaxabc.samplers.smc import moves as smc_moves
 from jaxabc.samplers.smc import population as smc_population
@@ -47,9 +51,9 @@ class Start:
     @classmethod
     def plan(cls, inputs: mcmc_chains.Inputs, budget: int, has_target: bool) -> "Start":
         """Share out the budget, or refuse one that is too small."""
-        kernel, draws = inputs.kernel, inputs.length * inputs.num_chains
-        by_moves = kernel.augmented or not kernel.likelihood.has_tolerance
-        replicates = kernel.likelihood.replicates
+        transition, draws = inputs.transition, inputs.length * inputs.num_chains
+        by_moves = transition.augmented or not transition.likelihood.has_tolerance
+        replicates = transition.likelihood.replicates
         needed = max(3 * draws, 100) * replicates
         if budget < needed:
             raise ValueError(
@@ -57,7 +61,7 @@ class Start:
                 f"needs at least {needed:,}. Raise it, or lower num_samples."
             )
         affordable = max(budget // (200 * replicates if by_moves else 20), 20)
-        sweep = moves_per_sweep(inputs.problem, kernel)
+        sweep = moves_per_sweep(inputs.problem, transition)
         num_moves = sweep // 2 if sweep > _LONG_SWEEP else 0
         usual = int(np.clip(inputs.num_samples // 2, *_PARTICLE_RANGE))
         fewest = _FEWEST_COSTLY_PARTICLES if num_moves else usual
@@ -73,10 +77,10 @@ class Start:
         """The state in which the SMC run ended, and the chains' first state."""
         problem = inputs.problem.spent_at(counts.from_int(self.stop))
         if self.by_moves:
-            target = epsilon if inputs.kernel.likelihood.has_tolerance else 0
+            target = epsilon if inputs.transition.likelihood.has_tolerance else 0
             schedule = make_schedule(target, method="moves")
             moving = smc_moves.Inputs(
-                problem, schedule, np.int32(self.num_moves), inputs.kernel, "systematic"
+                problem, schedule, np.int32(self.num_moves), inputs.transition, "systematic"
             )
             moved = smc_moves.run(engine, moving, self.particles)
             epsilon = moved.chains.level.epsilon if epsilon is None else epsilon

@@ -5,6 +5,7 @@
 parameters.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,32 +13,33 @@ import numpy as np
 from jaxabc.algorithms import proposals
 from jaxabc.algorithms.generations import Population, Schedule, make_schedule
 from jaxabc.algorithms.likelihoods import Likelihood
+from jaxabc.algorithms.metropolis import make_transition
 from jaxabc.algorithms.problem import Problem, make_problem
 from jaxabc.core import counts
 from jaxabc.core.arguments import check_choice, check_count
 from jaxabc.core.model.model import Model
 from jaxabc.core.results.posterior import Posterior
+from jaxabc.core.rng.keys import check_key
 from jaxabc.core.status import Status
+from jaxabc.core.types import Devices, DistanceLike, Key, Observed, PathLike, Scalar
 from jaxabc.core.weights import SCHEMES
 from jaxabc.engine.runner import Engine
 from jaxabc.samplers import reporting
-from jaxabc.samplers.chains import Kernel
 from jaxabc.samplers.options import RunOptions, is_unsurveyed, resolve_budget
 from jaxabc.samplers.smc import moves as smc_moves
 from jaxabc.samplers.smc import population as smc_population
 
 METHODS = ("population", "moves")
-RECORD_SLOTS = 16
 
 
 def smc(
-    key: Any,
+    key: Key,
     model: Model,
-    observed: Any,
+    observed: Observed,
     *,
     num_samples: int = 1000,
-    epsilon: Any = None,
-    distance: Any = None,
+    epsilon: Scalar | Sequence[float] | None = None,
+    distance: DistanceLike = None,
     kernel: str = "uniform",
     missing: str = "error",
     max_simulations: float | None = None,
@@ -54,13 +56,13 @@ def smc(
     replicates: int = 1,
     num_moves: int | None = None,
     batch_size: int | None = None,
-    devices: Any = None,
-    checkpoint: Any = None,
+    devices: Devices = None,
+    checkpoint: PathLike | None = None,
     progress: bool = True,
 ) -> Posterior:
     """Lead a population of `num_samples` particles from the prior down to a small tolerance.
 
-    A run that cannot reach `epsilon` returns its last whole population, with a status and a
+    A run that cannot get to `epsilon` returns its last whole population, with a status and a
     warning. The result's `history` has a row for each generation.
 
     Args:
@@ -88,8 +90,22 @@ def smc(
             forgotten where they stood.
         checkpoint: A file in which the run is saved, and from which it resumes. Given a smaller
             `epsilon` or a larger budget, a finished run goes on.
+        key, model, observed, num_samples, distance, kernel, missing: As for `rejection`.
+        max_simulations, max_seconds, batch_size, devices, progress: As for `rejection`.
 
-    The other arguments are those of `rejection`.
+    Returns:
+        The last whole population, with its evidence and `history`.
+
+    References:
+        Didelot, Everitt, Johansen and Lawson (2010), Algorithms 4 and 5.
+
+    Examples:
+        >>> model = jaxabc.Model(
+        ...     {"mu": dist.Normal()}, lambda key, p: p["mu"] + jax.random.normal(key)
+        ... )
+        >>> posterior = jaxabc.smc(jax.random.key(0), model, [1.0], epsilon=0.2, progress=False)
+        >>> bool(abs(posterior.mean("mu") - 0.5) < 0.2)
+        True
     """
     size, has_epsilon = check_count("num_samples", num_samples, 2), epsilon is not None
     budget = resolve_budget(
@@ -98,7 +114,7 @@ def smc(
     if start is not None and distance is None and has_epsilon:
         distance = start.distance  # The new tolerance is on the scale of the old.
     problem = make_problem(
-        key,
+        check_key(key),
         model,
         observed,
         distance=distance,
@@ -158,7 +174,7 @@ def smc(
         tallied = state.search
     else:
         steps = np.int32(0 if num_moves is None else check_count("num_moves", num_moves))
-        moves = make_kernel(model, Likelihood("kernel", replicates), proposal, records=False)
+        moves = make_transition(model, Likelihood("kernel", replicates), proposal, records=False)
         moving = smc_moves.Inputs(problem, plan, steps, moves, scheme)
         state = engine.run(smc_moves.run, engine, moving, size)
         tallied = state.chains
@@ -182,20 +198,6 @@ def _check_belongs(method: str, owner: str, **options: Any) -> None:
     for name, value in options.items():
         if value is not None and method != owner:
             raise ValueError(f"{name} is an option of method={owner!r}, not of {method!r}.")
-
-
-def make_kernel(model: Model, likelihood: Likelihood, proposal: Any, *, records: bool) -> Kernel:
-    """The Markov step for a model. Augmented state is used wherever it can be."""
-    if proposal is not None:
-        if not callable(proposal):
-            raise TypeError(
-                "For Markov moves, proposal must be a function from params to a dict of "
-                f"distributions, or be left out; got {proposal!r}."
-            )
-        proposals.check_kernel(proposal, model)
-    augmented = model.augmented is not None and proposal is None and likelihood == Likelihood()
-    # `mcmc` starts an augmented model with these same moves, so the two share one program.
-    return Kernel(likelihood, proposal, augmented, RECORD_SLOTS if records or augmented else 0)
 
 
 def _starting_population(

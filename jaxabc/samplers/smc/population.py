@@ -1,8 +1,4 @@
-"""Population SMC: Algorithm 4 of Didelot et al. (2010), with the evidence of their equation 11.
-
-Each generation is importance sampling from a mixture around the particles of the last that already
-meet the new tolerance. Its weights are prior / mixture, so no generation's error is handed on.
-"""
+"""Has the engine run `algorithms.population` in rounds, within a budget."""
 
 from typing import Any
 
@@ -12,13 +8,13 @@ import numpy as np
 
 from jaxabc.algorithms import proposals
 from jaxabc.algorithms.generations import History, Population, Schedule
+from jaxabc.algorithms.population import fit, next_tolerance
 from jaxabc.algorithms.problem import Problem, scalar
 from jaxabc.core import counts
 from jaxabc.core.pytrees import Struct, select, static, take
 from jaxabc.core.rng.keys import Stream, key_at
-from jaxabc.core.space import Space
 from jaxabc.core.status import Status
-from jaxabc.core.weights import normalize, resample
+from jaxabc.core.weights import resample
 from jaxabc.engine.packing import Packing
 from jaxabc.engine.runner import Engine
 from jaxabc.engine.search import Search, advance
@@ -191,16 +187,8 @@ def _allowance(inputs: Inputs, state: State) -> jax.Array:
 
 def _tolerances(inputs: Inputs, state: State) -> tuple[Any, Any]:
     """The generation's tolerance, and which particles its proposal is built around."""
-    schedule, population = inputs.schedule, state.population
-    if state.cut.distance.learns:
-        scored = inputs.problem.remeasure(population.scored, state.cut.distance)
-        population = population.replace(scored=scored)
-    reach, weights = population.reach, normalize(population.log_weights)
-    fewest = max(4 * Space(inputs.problem.model).size, 20, len(reach) // 4)
-    adaptive, floor = schedule.next_adaptive(reach, weights, weights**2, fewest)
-    listed = schedule.next_listed(population.epsilon, state.is_first)
-    epsilon = jnp.where(schedule.is_listed, listed, jnp.where(state.is_first, jnp.inf, adaptive))
-    return jnp.where(state.is_last, 0, epsilon), reach <= jnp.maximum(epsilon, floor)
+    last, distance = state.population, state.cut.distance
+    return next_tolerance(inputs.problem, inputs.schedule, last, distance, state.is_last)
 
 
 def _open(inputs: Inputs, state: State) -> State:
@@ -217,7 +205,7 @@ def _open(inputs: Inputs, state: State) -> State:
     proposal = jax.lax.cond(
         state.is_first,
         lambda: state.proposal,
-        lambda: importance.fit(inputs.proposer, problem.key, history.length, *around),
+        lambda: fit(inputs.proposer, problem.key, history.length, *around),
     )
     return state.replace(
         search=state.search.cleared(),
@@ -247,7 +235,7 @@ def _close(inputs: Inputs, state: State) -> State:
         lambda: jnp.zeros_like(search.scores),
         lambda: state.proposal.log_ratio(rows.params, rows.point),
     )
-    new = importance.weigh(rows, log_ratios, kept, search, cut, state.made)
+    new = importance.weigh_search(rows, log_ratios, kept, search, cut, state.made)
     furthest = jnp.max(jnp.where(kept, rows.scored.reach, 0))
     epsilon = jnp.where(
         full & schedule.is_listed, cut.epsilon, jnp.maximum(furthest, schedule.target)
