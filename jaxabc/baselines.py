@@ -23,10 +23,27 @@ LogLikelihood = Callable[[Params], Any]
 def rejection(
     key: Any, prior: Any, log_likelihood: LogLikelihood, *, log_bound: float = 0.0, **options: Any
 ) -> Posterior:
-    """Algorithm A: accept a draw from the prior with probability likelihood / bound.
+    """Algorithm A of Marjoram et al. (2003): accept a prior draw with chance likelihood / bound.
 
-    `log_bound` must be at least the largest log-likelihood; the default suits discrete data.
-    `log_evidence` is the log marginal likelihood. The `options` are those of `jaxabc.rejection`.
+    Args:
+        key: A PRNG key.
+        prior: As for `Model`.
+        log_likelihood: A JAX function of the parameters, which it gets as a dict.
+        log_bound: At least the largest log-likelihood; the default suits discrete data.
+        **options: Those of `jaxabc.rejection`.
+
+    Returns:
+        Draws from the exact posterior. Its `log_evidence` is the log marginal likelihood.
+
+    Examples:
+        >>> posterior = jaxabc.baselines.rejection(
+        ...     jax.random.key(0),
+        ...     {"p": dist.Uniform(0, 1)},
+        ...     lambda params: 3 * jnp.log(params["p"]),  # Three heads in a row.
+        ...     progress=False,
+        ... )
+        >>> round(float(posterior.mean("p")), 1)
+        0.8
     """
 
     def simulate(key: Any, params: Params) -> dict[str, Any]:
@@ -65,5 +82,25 @@ class _Exact:
 
 
 def metropolis(key: Any, prior: Any, log_likelihood: LogLikelihood, **options: Any) -> Posterior:
-    """Algorithm E: Metropolis-Hastings. The `options` are those of `jaxabc.mcmc`."""
+    """Algorithm E of Marjoram et al. (2003): Metropolis-Hastings with a known likelihood.
+
+    Args:
+        key: A PRNG key.
+        prior: As for `Model`.
+        log_likelihood: A JAX function of the parameters, which it gets as a dict.
+        **options: Those of `jaxabc.mcmc`.
+
+    Returns:
+        The chains' draws from the exact posterior.
+
+    Examples:
+        >>> posterior = jaxabc.baselines.metropolis(
+        ...     jax.random.key(0),
+        ...     {"mu": dist.Normal(0, 1)},
+        ...     lambda params: -((2 - params["mu"]) ** 2) / 2,
+        ...     progress=False,
+        ... )
+        >>> round(float(posterior.mean("mu")))
+        1
+    """
     return mcmc(key, prior, None, likelihood=_Exact(log_likelihood), **options)

@@ -32,6 +32,11 @@ class Distance(Struct):
         scale: A vector that divides the differences, a matrix that whitens them, or None.
         learns: Whether a sampler fits `scale` to its simulations.
         function: The function, for a distance that has no name here.
+
+    Examples:
+        >>> distance = jaxabc.distances.Distance("manhattan")
+        >>> float(distance([1, 2], [4, 6]))
+        7.0
     """
 
     name: str = static()
@@ -62,7 +67,16 @@ class Distance(Struct):
         return jnp.sqrt(fold(jnp.add, difference**2))
 
     def fit(self, summaries: Any, observed: Any, usable: Any = None) -> "Distance":
-        """This distance with its scale fitted to the rows of `summaries` that are `usable`."""
+        """Fit the scale to simulations, if this distance `learns`.
+
+        Args:
+            summaries: Summary vectors, a row each.
+            observed: The observed summary vector.
+            usable: A mask of the rows to use; by default all that are finite.
+
+        Returns:
+            The fitted distance.
+        """
         if not self.learns:
             return self
         finite = jnp.isfinite(summaries).all(axis=1)
@@ -72,7 +86,11 @@ class Distance(Struct):
         return self.replace(scale=robust_scale(summaries, usable, observed, self.scale))
 
     def fixed(self) -> "Distance":
-        """This distance, no longer to be refitted."""
+        """Stop samplers from refitting the scale.
+
+        Returns:
+            A copy whose `learns` is False.
+        """
         return self.replace(learns=False)
 
 
@@ -88,7 +106,20 @@ def differences(simulated: Any, observed: Any) -> Any:
 
 
 def weighted(weights: Any, norm: str = "euclidean") -> Distance:
-    """The norm of weights × (simulated − observed). A weight of 0 drops its summary."""
+    """The norm of weights × (simulated − observed).
+
+    Args:
+        weights: One for each summary, none negative. A weight of 0 drops its summary.
+        norm: "euclidean", "manhattan" or "chebyshev".
+
+    Returns:
+        The distance, for a sampler's `distance=`.
+
+    Examples:
+        >>> distance = jaxabc.distances.weighted([1, 2, 0])
+        >>> round(float(distance([3, 2, 99], [0, 0, 0])), 3)
+        5.0
+    """
     check_choice("norm", norm, NORMS)
     if is_traced(weights):
         return Distance(norm, 1 / jnp.asarray(weights, float_dtype()))
@@ -104,12 +135,37 @@ def scaled(norm: str = "euclidean") -> Distance:
 
     The spread is 1.4826 × the median absolute deviation of simulations. `rejection` takes it from
     the prior; `smc` takes it afresh from each generation's proposals (Prangle 2017).
+
+    Args:
+        norm: "euclidean", "manhattan" or "chebyshev".
+
+    Returns:
+        The distance, for a sampler's `distance=`.
+
+    Examples:
+        >>> summaries = np.random.default_rng(0).normal(0, [1, 100], (2000, 2))
+        >>> distance = jaxabc.distances.scaled("manhattan").fit(summaries, np.zeros(2))
+        >>> round(float(distance([1, 100], [0, 0])))
+        2
     """
     return Distance(check_choice("norm", norm, NORMS), learns=True)
 
 
 def mahalanobis(covariance: Any = None) -> Distance:
-    """√(dᵀ Σ⁻¹ d) for the difference d. Without Σ, a sampler estimates it from simulations."""
+    """√(dᵀ Σ⁻¹ d) for the difference d between the simulated and the observed summaries.
+
+    Args:
+        covariance: Σ, symmetric and positive definite. By default a sampler estimates it from
+            simulations.
+
+    Returns:
+        The distance, for a sampler's `distance=`.
+
+    Examples:
+        >>> distance = jaxabc.distances.mahalanobis(np.diag([1.0, 4.0]))
+        >>> round(float(distance([3, 8], [0, 0])), 3)
+        5.0
+    """
     if covariance is None:
         return Distance("mahalanobis", learns=True)
     xp: Any = jnp if is_traced(covariance) else np
@@ -126,8 +182,21 @@ def mahalanobis(covariance: Any = None) -> Distance:
 def wasserstein(order: float = 1, *, dimension: int = 1) -> Distance:
     """The Wasserstein distance between two raw samples of points with `dimension` coordinates.
 
-    It is exact for one coordinate, by sorting. For more it is the *sliced* Wasserstein distance,
-    over 64 fixed directions: a different metric, never larger than the full one.
+    Bernton et al. (2019) use it in place of summaries. It is exact for one coordinate, by sorting.
+    For more it is the *sliced* Wasserstein distance, over 64 fixed directions: a different metric,
+    never larger than the full one.
+
+    Args:
+        order: The power of the distances between matched points; at least 1.
+        dimension: The coordinates of each point; the summary vector is (points, dimension),
+            flattened.
+
+    Returns:
+        The distance, for a sampler's `distance=`.
+
+    Examples:
+        >>> round(float(jaxabc.distances.wasserstein()([3, 1, 2], [2, 3, 4])), 3)
+        1.0
     """
     if check_positive("order", order) < 1:
         raise ValueError(f"order must be at least 1; got {order}.")
@@ -135,14 +204,41 @@ def wasserstein(order: float = 1, *, dimension: int = 1) -> Distance:
 
 
 def energy(*, dimension: int = 1) -> Distance:
-    """The energy distance between two raw samples, √(2 E|X − Y| − E|X − X'| − E|Y − Y'|)."""
+    """The energy distance between two raw samples, √(2 E|X − Y| − E|X − X'| − E|Y − Y'|).
+
+    Nguyen et al. (2020) use it in place of summaries.
+
+    Args:
+        dimension: The coordinates of each point; the summary vector is (points, dimension),
+            flattened.
+
+    Returns:
+        The distance, for a sampler's `distance=`.
+
+    Examples:
+        >>> round(float(jaxabc.distances.energy()([0, 0], [2, 2])), 3)
+        2.0
+    """
     return _named(sample_distances.Energy(check_count("dimension", dimension)))
 
 
 def mmd(bandwidth: float | None = None, *, dimension: int = 1) -> Distance:
     """The maximum mean discrepancy between two raw samples, for exp(−|x − y|² / 2 bandwidth²).
 
-    By default the bandwidth is the median of the non-zero distances between observed points.
+    Park, Jitkrittum and Sejdinovic (2016) use it in place of summaries.
+
+    Args:
+        bandwidth: By default the median of the non-zero distances between observed points.
+        dimension: The coordinates of each point; the summary vector is (points, dimension),
+            flattened.
+
+    Returns:
+        The distance, for a sampler's `distance=`.
+
+    Examples:
+        >>> distance = jaxabc.distances.mmd(bandwidth=1.0)
+        >>> round(float(distance([0, 0], [9, 9])), 2)  # √2 for samples that are far apart.
+        1.41
     """
     bandwidth = None if bandwidth is None else check_positive("bandwidth", bandwidth)
     return _named(sample_distances.MeanDiscrepancy(check_count("dimension", dimension), bandwidth))

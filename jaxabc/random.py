@@ -2,7 +2,7 @@
 
 On a CPU, JAX lowers its generator to a loop, which nothing can be fused with. The functions here
 use the same cipher, Threefry-2x32, written out as plain arithmetic, so that a draw and whatever is
-computed from it become one vectorised kernel. They run 13 rounds, from which on its authors know
+computed from it become one vectorised loop. They run 13 rounds, from which on its authors know
 of no statistical flaw (Salmon, Moraes, Dror and Shaw 2011, "Parallel random numbers: as easy as
 1, 2, 3"); JAX runs 20.
 
@@ -50,27 +50,74 @@ _SMALL_MEAN = 10.0
 
 
 def words(key: ArrayLike, index: ArrayLike, *, stream: ArrayLike = 0) -> Array:
-    """Word number ``index`` of a key's ``stream``: 32 random bits, as ``uint32``.
+    """Any words of a key's streams, by Threefry-2x32 (Salmon, Moraes, Dror and Shaw 2011).
 
-    ``index`` and ``stream`` are integers or integer arrays, and are broadcast together. So is
-    ``key``, if it is an array of keys.
+    Args:
+        key: A PRNG key, or an array of them.
+        index, stream: Which word of which stream, as integers or integer arrays.
+
+    Returns:
+        32 random bits, as `uint32`, for the three arguments broadcast together.
+
+    Examples:
+        >>> streams = jnp.arange(2)[:, None]
+        >>> jaxabc.random.words(jax.random.key(0), jnp.arange(3), stream=streams).shape
+        (2, 3)
     """
     return _word_pair(key, index, stream)[0]
 
 
 def bits(key: Array, shape: Shape = (), *, stream: ArrayLike = 0) -> Array:
-    """The first words of a stream, as a ``uint32`` array of the given shape."""
+    """The first words of a stream.
+
+    Args:
+        key: A PRNG key.
+        shape: The shape of the result.
+        stream: Which of the key's independent streams to draw from.
+
+    Returns:
+        Random `uint32`.
+
+    Examples:
+        >>> words = jaxabc.random.bits(jax.random.key(0), (2, 3))
+        >>> words.shape, words.dtype.name
+        ((2, 3), 'uint32')
+    """
     return words(key, _indices(shape), stream=stream)
 
 
 def to_uniform(word: Array, dtype: DTypeLike | None = None) -> Array:
-    """Turn words into uniform numbers, ``(word + 1/2) / 2**32``, which are never 0 or 1."""
+    """Turn random words into uniform numbers.
+
+    Args:
+        word: Random `uint32`, as from `words` or `bits`.
+        dtype: A floating-point type; by default JAX's.
+
+    Returns:
+        (word + 1/2) / 2³², which is never 0 or 1.
+
+    Examples:
+        >>> round(float(jaxabc.random.to_uniform(jnp.uint32(2**30))), 3)
+        0.25
+    """
     dtype = _float_type(dtype)
     return jnp.minimum((word.astype(dtype) + 0.5) * 2.0**-32, 1 - jnp.finfo(dtype).epsneg)
 
 
 def to_index(word: Array, size: ArrayLike) -> Array:
-    """Turn words into ``int32`` in ``range(size)``, each within ``2**-32`` of its probability."""
+    """Turn random words into indices, each within 2⁻³² of its probability.
+
+    Args:
+        word: Random `uint32`, as from `words` or `bits`.
+        size: The number of choices.
+
+    Returns:
+        `int32` in `range(size)`.
+
+    Examples:
+        >>> jaxabc.random.to_index(np.array([0, 2**31, 2**32 - 1], np.uint32), 10).tolist()
+        [0, 5, 9]
+    """
     # The high word of word × size, in halves: `lax.mulhi` does not compile for several devices.
     small, size = isinstance(size, int) and size < 2**16, _unsigned(size)
     high, low = word >> 16, word & 0xFFFF
@@ -86,7 +133,19 @@ def uniform(
 ) -> Array:
     """Uniform draws on the open interval (0, 1), so that logarithms of them are finite.
 
-    The smallest draw is ``2**-33`` in float32 and ``2**-65`` in float64.
+    Args:
+        key: A PRNG key.
+        shape: The shape of the result.
+        dtype: A floating-point type; by default JAX's.
+        stream: Which of the key's independent streams to draw from.
+
+    Returns:
+        The draws. The smallest is 2⁻³³ in float32 and 2⁻⁶⁵ in float64.
+
+    Examples:
+        >>> draws = jaxabc.random.uniform(jax.random.key(0), (1000,))
+        >>> bool(0 < draws.min() < draws.max() < 1)
+        True
     """
     dtype = _float_type(dtype)
     high, low = _word_pair(key, _indices(shape), stream)
@@ -99,16 +158,43 @@ def uniform(
 def exponential(
     key: Array, shape: Shape = (), dtype: DTypeLike | None = None, *, stream: ArrayLike = 0
 ) -> Array:
-    """Exponential draws of mean 1, ``-log(U)``: always positive and finite."""
+    """Exponential draws of mean 1, as −log U.
+
+    Args:
+        key: A PRNG key.
+        shape: The shape of the result.
+        dtype: A floating-point type; by default JAX's.
+        stream: Which of the key's independent streams to draw from.
+
+    Returns:
+        Numbers that are always positive and finite.
+
+    Examples:
+        >>> round(float(jaxabc.random.exponential(jax.random.key(0), (1000,)).mean()))
+        1
+    """
     return -jnp.log(uniform(key, shape, dtype, stream=stream))
 
 
 def normal(
     key: Array, shape: Shape = (), dtype: DTypeLike | None = None, *, stream: ArrayLike = 0
 ) -> Array:
-    """Standard normal draws: ``sqrt(-2 log U) sin(pi (V - 1/2))`` (Box and Muller 1958).
+    """Standard normal draws: √(−2 log U) sin(π (V − 1/2)) (Box and Muller 1958).
 
-    They reach 6.7 standard deviations in float32. In float64 they are drawn by inversion.
+    They extend to 6.7 standard deviations in float32. In float64 they are drawn by inversion.
+
+    Args:
+        key: A PRNG key.
+        shape: The shape of the result.
+        dtype: A floating-point type; by default JAX's.
+        stream: Which of the key's independent streams to draw from.
+
+    Returns:
+        The draws.
+
+    Examples:
+        >>> round(float(jaxabc.random.normal(jax.random.key(0), (1000,)).std()))
+        1
     """
     dtype = _float_type(dtype)
     if dtype != jnp.float32:
@@ -120,7 +206,22 @@ def normal(
 def normal_pair(
     key: Array, shape: Shape = (), dtype: DTypeLike | None = None, *, stream: ArrayLike = 0
 ) -> tuple[Array, Array]:
-    """Two independent arrays of standard normal draws, for little more than the cost of one."""
+    """Two independent arrays of standard normal draws, for little more than the cost of one.
+
+    Args:
+        key: A PRNG key.
+        shape: The shape of each array.
+        dtype: A floating-point type; by default JAX's.
+        stream: Which of the key's independent streams to draw from.
+
+    Returns:
+        The two arrays.
+
+    Examples:
+        >>> x, y = jaxabc.random.normal_pair(jax.random.key(0), (1000,))
+        >>> x.shape, bool(abs(np.corrcoef(x, y)[0, 1]) < 0.2)
+        ((1000,), True)
+    """
     dtype = _float_type(dtype)
     if dtype != jnp.float32:
         both = normal(key, (2, *_indices(shape).shape), dtype, stream=stream)
@@ -137,7 +238,18 @@ def geometric(
 ) -> Array:
     """The number of trials up to and including the first success: 1, 2, ..., as in JAX.
 
-    The result is -1 where ``p`` is outside (0, 1] or the draw does not fit the integer type.
+    Args:
+        key: A PRNG key.
+        p: The probability of success in each trial.
+        shape: The shape of the result; by default that of `p`.
+        stream: Which of the key's independent streams to draw from.
+
+    Returns:
+        Integers; -1 where `p` is outside (0, 1] or the draw does not fit the integer type.
+
+    Examples:
+        >>> round(float(jaxabc.random.geometric(jax.random.key(0), 0.5, (1000,)).mean()))
+        2
     """
     (p,) = _broadcast(shape, _as_float(p))
     failures = jnp.floor(exponential(key, p.shape, p.dtype, stream=stream) / -jnp.log1p(-p))
@@ -151,8 +263,20 @@ def poisson(
 
     Means below 10 are drawn by inversion, with no loop. Larger ones use transformed rejection
     (Hormann 1993, "The transformed rejection method for generating Poisson random variables"),
-    worked as an offset from the mean so that nothing cancels. The result is -1 where the mean is
-    negative, NaN or too large for the integer type.
+    worked as an offset from the mean so that nothing cancels.
+
+    Args:
+        key: A PRNG key.
+        mean: The expected count.
+        shape: The shape of the result; by default that of `mean`.
+        stream: Which of the key's independent streams to draw from.
+
+    Returns:
+        Integers; -1 where the mean is negative, NaN or too large for the integer type.
+
+    Examples:
+        >>> round(float(jaxabc.random.poisson(jax.random.key(0), 4.0, (1000,)).mean()))
+        4
     """
     (mean,) = _broadcast(shape, _as_float(mean))
     valid = (mean >= 0) & (mean < _largest_count())
@@ -174,10 +298,23 @@ def poisson(
 def binomial(
     key: Array, n: ArrayLike, p: ArrayLike, shape: Shape | None = None, *, stream: ArrayLike = 0
 ) -> Array:
-    """Successes in ``n`` trials, as integers; -1 where ``n`` or ``p`` is out of range.
+    """The number of successes in independent trials.
 
     Inversion where the rarer outcome is expected fewer than 10 times, else transformed rejection
     (Hormann 1993, "The generation of binomial random variates").
+
+    Args:
+        key: A PRNG key.
+        n, p: The number of trials, and the probability of success in each.
+        shape: The shape of the result; by default that of `n` and `p` together.
+        stream: Which of the key's independent streams to draw from.
+
+    Returns:
+        Integers; -1 where `n` or `p` is out of range.
+
+    Examples:
+        >>> round(float(jaxabc.random.binomial(jax.random.key(0), 10, 0.3, (1000,)).mean()))
+        3
     """
     n, p = _broadcast(shape, jnp.asarray(n), _as_float(p))
     valid = (n >= 0) & (p >= 0) & (p <= 1)
@@ -210,9 +347,22 @@ def binomial(
 
 
 def gamma(key: Array, a: ArrayLike, shape: Shape | None = None, *, stream: ArrayLike = 0) -> Array:
-    """Gamma draws of shape ``a`` and scale 1; NaN unless ``a`` is positive and finite.
+    """Gamma draws of scale 1.
 
-    Marsaglia and Tsang (2000), "A simple method for generating gamma variables".
+    The method is from Marsaglia and Tsang (2000), "A simple method for generating gamma variables".
+
+    Args:
+        key: A PRNG key.
+        a: The distribution's shape parameter.
+        shape: The shape of the result; by default that of `a`.
+        stream: Which of the key's independent streams to draw from.
+
+    Returns:
+        The draws; NaN unless `a` is positive and finite.
+
+    Examples:
+        >>> round(float(jaxabc.random.gamma(jax.random.key(0), 3.0, (1000,)).mean()))
+        3
     """
     (a,) = _broadcast(shape, _as_float(a))
     centre = jnp.where(a < 1, a + 1, a) - 1 / 3

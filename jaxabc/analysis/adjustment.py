@@ -61,6 +61,17 @@ def adjust(
         supports: NumPyro constraints by name, in place of the prior's. A quantity with neither is
             kept positive if all its draws are, and is taken as discrete if it has tied values.
         key: For the network's training; fixed by default.
+
+    Returns:
+        A posterior with the adjusted draws and their new weights.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> mu = rng.normal(size=5000)
+        >>> table = jaxabc.Table.from_arrays({"mu": mu}, {"x": rng.normal(mu, 1)})
+        >>> wide = table.reject({"x": 2.0}, num_samples=4000)
+        >>> abs(float(jaxabc.adjust(wide).mean("mu")) - 1) < 0.1  # The exact mean is 1.
+        True
     """
     check_choice("method", method, METHODS)
     _check_posterior(posterior, method)

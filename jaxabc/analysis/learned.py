@@ -60,8 +60,11 @@ def learn_summary(
     `learned.summary.from_summaries(observed)`.
 
     Args:
+        key: A PRNG key.
+        model: The model.
         method: "linear", or "neural": a linear regression plus a small network, trained on the
             Gaussian log-likelihood and stopped early on held-out simulations.
+        num_simulations: How many simulations to learn from.
         spread: Whether to add each parameter's predicted log sd, which carries the posterior's
             width. By default it is added where held-out simulations show that the width varies.
         exchangeable: True if the first axis of the data runs over observations in no order, or a
@@ -72,6 +75,19 @@ def learn_summary(
         degree: Powers of the inputs up to this enter the linear regression.
         max_steps: The most steps of training.
         batch_size, devices: As for `rejection`.
+
+    Returns:
+        A model with the same prior and simulator, and the learned summary.
+
+    Examples:
+        >>> def simulator(key, params):
+        ...     return params["mu"] + jax.random.normal(key, (10,))
+        >>> model = jaxabc.Model({"mu": dist.Normal(0, 1)}, simulator)
+        >>> learned = jaxabc.learn_summary(
+        ...     jax.random.key(0), model, method="linear", num_simulations=2000, spread=False
+        ... )
+        >>> len(model.summary_names), len(learned.summary_names)
+        (10, 1)
     """
     model = check_model(model, check_key(key))
     check_choice("method", method, ("linear", "neural"))

@@ -20,14 +20,26 @@ _CLIMBS = 200
 def maximum_likelihood(posterior: Posterior, *, model: Model | None = None) -> dict[str, Any]:
     """The parameters at which the summaries' likelihood, posterior / prior, is largest.
 
-    The draws are weighted by 1 / prior and smoothed by a Gaussian kernel on the unconstrained
-    scale. Mean shift climbs that surface from the posterior's highest point, so it finds the
-    maximum that the sample can see: the prior must cover it. Its error falls slowly, as
+    The draws are weighted by 1 / prior and smoothed into a Gaussian kernel density on the
+    unconstrained scale. Mean shift climbs that surface from the posterior's highest point, so it
+    finds the maximum that the sample can see: the prior must cover it. Its error falls slowly, as
     n^(−2 / (d + 6)) for n draws of d parameters, so use several thousand draws.
 
     Args:
         posterior: A result from any sampler.
         model: The model, for a result that was loaded from a file.
+
+    Returns:
+        The estimate of each parameter, by name.
+
+    Examples:
+        >>> def simulator(key, params):
+        ...     return {"x": params["mu"] + jax.random.normal(key)}
+        >>> model = jaxabc.Model({"mu": dist.Normal(0, 1)}, simulator)
+        >>> table = jaxabc.simulate(jax.random.key(0), model, 50_000, progress=False)
+        >>> posterior = table.reject({"x": 0.5}, num_samples=4000)
+        >>> abs(float(jaxabc.maximum_likelihood(posterior)["mu"]) - 0.5) < 0.6
+        True
     """
     model = model or posterior.model
     if model is None:

@@ -28,6 +28,16 @@ class Confusion(Result):
     Attributes:
         counts: The data sets for which each model was the most probable.
         probabilities: The mean posterior probability of each model.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> def table(centre):
+        ...     mu = rng.normal(centre, 1, 5000)
+        ...     return jaxabc.Table.from_arrays({"mu": mu}, {"x": rng.normal(mu, 1)})
+        >>> tables = {"low": table(0), "high": table(2)}
+        >>> check = jaxabc.checks.confusion(jax.random.key(0), tables, num_datasets=50)
+        >>> check.names, check.counts.sum(axis=1).tolist()
+        (('low', 'high'), [50, 50])
     """
 
     names: tuple[str, ...]
@@ -64,11 +74,24 @@ def confusion(
     """Choose among equally probable models for data sets of each, leaving that data set out.
 
     Args:
+        key: A PRNG key.
         models: Models, or tables of their simulations, by name. They must share their summaries.
         num_datasets: For each model.
         num_samples: The nearest simulations, of all models together, that set the tolerance.
         num_simulations: For each model that is not given as a table.
         distance: As for `rejection`; it is scaled once, on all the models together.
+
+    Returns:
+        How often each model was chosen for the data of each.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> def table(centre):
+        ...     mu = rng.normal(centre, 1, 5000)
+        ...     return jaxabc.Table.from_arrays({"mu": mu}, {"x": rng.normal(mu, 1)})
+        >>> check = jaxabc.checks.confusion(jax.random.key(0), {"low": table(0), "high": table(8)})
+        >>> check.accuracy > 0.95
+        True
     """
     count, size = check_count("num_datasets", num_datasets), check_count("num_samples", num_samples)
     tables = _tables(check_key(key), models, check_count("num_simulations", num_simulations), size)

@@ -30,6 +30,14 @@ class GoodnessOfFit(Result):
         statistic, null: The mean distance to the ten nearest simulations, for the observation and
             for held-out simulations.
         predictive: The summaries one at a time, which often show what is amiss.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> mu = rng.normal(size=5000)
+        >>> table = jaxabc.Table.from_arrays({"mu": mu}, {"x": rng.normal(mu, 1)})
+        >>> check = jaxabc.checks.goodness_of_fit(jax.random.key(0), table, {"x": 0.5})
+        >>> check.p_value > 0.01, check.predictive.names
+        (True, ('x',))
     """
 
     statistic: float
@@ -80,10 +88,23 @@ def goodness_of_fit(
     observation, which finds far smaller misfits; its p-value is conservative.
 
     Args:
+        key: A PRNG key.
         source: A posterior; or a model or table, for the test under the prior.
         observed: The summary vector; by default a posterior's own.
         model: For a loaded posterior, or other summaries; see `posterior_predictive`.
+        num_simulations: How many simulations to make, or rows of a table to use.
+        significance: The p-value at or below which the test fails.
         missing: As for `rejection`.
+
+    Returns:
+        The test's `p_value` and whether it `passed`, with each summary's own check.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> mu = rng.normal(size=5000)
+        >>> table = jaxabc.Table.from_arrays({"mu": mu}, {"x": rng.normal(mu, 1)})
+        >>> jaxabc.checks.goodness_of_fit(jax.random.key(0), table, {"x": 0.5}).passed
+        True
     """
     significance = check_fraction("significance", significance)
     fewest = max(int(10 / significance), 100)

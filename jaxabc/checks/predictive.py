@@ -24,6 +24,14 @@ class Predictive(Result):
 
     `kind` is "prior" or "posterior". The latter uses the data twice, so its p-values are
     conservative: a small one is strong evidence, and a large one is weak.
+
+    Examples:
+        >>> def simulator(key, params):
+        ...     return {"x": params["mu"] + jax.random.normal(key)}
+        >>> model = jaxabc.Model({"mu": dist.Normal(0, 1)}, simulator)
+        >>> check = jaxabc.checks.prior_predictive(jax.random.key(0), model, {"x": 0.5})
+        >>> check.kind, check.names, check.simulated.shape
+        ('prior', ('x',), (2000, 1))
     """
 
     kind: str
@@ -59,7 +67,22 @@ def prior_predictive(
     """Compare each observed summary with its distribution under the prior.
 
     Args:
+        key: A PRNG key.
+        model: The model.
+        observed: The observed summaries, as for `rejection`.
+        num_simulations: How many data sets to simulate.
         missing: As for `rejection`.
+
+    Returns:
+        The simulated summaries, and a p-value for each observed one.
+
+    Examples:
+        >>> def simulator(key, params):
+        ...     return {"x": params["mu"] + jax.random.normal(key)}
+        >>> model = jaxabc.Model({"mu": dist.Normal(0, 1)}, simulator)
+        >>> check = jaxabc.checks.prior_predictive(jax.random.key(0), model, {"x": 10.0})
+        >>> (check.p_values < 0.01).tolist()
+        [True]
     """
     model, observed = resolve_observed(check_model(model, check_key(key)), observed, missing)
     rows = synthetic.fresh_rows(key, model, check_count("num_simulations", num_simulations))
@@ -78,9 +101,24 @@ def posterior_predictive(
     """Compare each observed summary with new simulations from the posterior's draws.
 
     Args:
+        key: A PRNG key.
+        posterior: A result from any sampler or table.
         model, observed: By default the posterior's own. A loaded posterior needs `model`. To check
             statistics that were not fitted, pass `model.replace(summary=...)` and their values.
+        num_simulations: How many data sets to simulate.
         missing: As for `rejection`. What the posterior left out stays out.
+
+    Returns:
+        The simulated summaries, and a conservative p-value for each observed one.
+
+    Examples:
+        >>> def simulator(key, params):
+        ...     return {"x": params["mu"] + jax.random.normal(key)}
+        >>> model = jaxabc.Model({"mu": dist.Normal(0, 1)}, simulator)
+        >>> table = jaxabc.simulate(jax.random.key(0), model, 5000, progress=False)
+        >>> check = jaxabc.checks.posterior_predictive(jax.random.key(1), table.reject({"x": 0.5}))
+        >>> (check.p_values > 0.05).tolist()
+        [True]
     """
     if not isinstance(posterior, Posterior):
         raise TypeError(f"posterior must be a Posterior; got {type(posterior).__name__}.")

@@ -39,6 +39,15 @@ class Calibration(Result):
             this tells it from a posterior that has learned something.
         p_values: Of the ranks' uniformity.
         passed: Whether no p-value is below `significance` divided by their number.
+
+    Examples:
+        >>> def simulator(key, params):
+        ...     return {"x": params["mu"] + jax.random.normal(key)}
+        >>> model = jaxabc.Model({"mu": dist.Normal(0, 1)}, simulator)
+        >>> table = jaxabc.simulate(jax.random.key(0), model, 5000, progress=False)
+        >>> check = jaxabc.checks.calibration(jax.random.key(1), model, table, num_datasets=50)
+        >>> check.names, check.ranks.shape, check.coverage.shape
+        (('mu',), (50, 1), (3, 1))
     """
 
     names: tuple[str, ...]
@@ -93,17 +102,35 @@ def calibration(
 ) -> Calibration:
     """Fit data sets drawn from the prior, and test that the truth is ranked uniformly.
 
-    The mean and the variance of the ranks' normal scores are tested, and their whole distribution
-    by Kolmogorov-Smirnov; a p-value is three times the smallest of the three. 200 data sets
-    almost always expose posteriors that are 30% too narrow.
+    This is simulation-based calibration (Talts et al. 2018). The mean and the variance of the
+    ranks' normal scores are tested, and their whole distribution by Kolmogorov-Smirnov; a p-value
+    is three times the smallest of the three. 200 data sets almost always expose posteriors that are
+    30% too narrow.
 
     Args:
+        key: A PRNG key.
+        model: The model.
         sampler: `sampler(key, model, observed)`, such as `functools.partial(jaxabc.smc, ...)`.
             Or a `Table`, which is read once for all the data sets.
+        num_datasets: How many data sets to draw and fit; at least 20.
         levels: Of the central intervals whose coverage is reported.
+        significance: The chance that a calibrated sampler fails, at most.
         batched: Whether the runs are compiled as one, under `jax.vmap`. Set it to False for a
             sampler that cannot be traced, such as `infer`. A Python model's never are.
         num_samples, adjust: For a table: the rows kept (200), and a method of `jaxabc.adjust`.
+        devices: As for `rejection`.
+
+    Returns:
+        The ranks, the intervals' coverage, and whether the sampler `passed`.
+
+    Examples:
+        >>> def simulator(key, params):
+        ...     return {"x": params["mu"] + jax.random.normal(key)}
+        >>> model = jaxabc.Model({"mu": dist.Normal(0, 1)}, simulator)
+        >>> table = jaxabc.simulate(jax.random.key(0), model, 5000, progress=False)
+        >>> check = jaxabc.checks.calibration(jax.random.key(1), model, table, significance=1e-4)
+        >>> check.passed
+        True
     """
     model = check_model(model, check_key(key))
     count = check_count("num_datasets", num_datasets, minimum=20)

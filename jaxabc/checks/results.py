@@ -12,5 +12,12 @@ class Result(Reported):
     _plot: ClassVar[str]
 
     def plot(self, **options: Any) -> Any:
-        """A matplotlib figure of the result."""
+        """Draw the result.
+
+        Args:
+            **options: Those of the function of `jaxabc.plots` for this check.
+
+        Returns:
+            The matplotlib figure.
+        """
         return upward.plot(self._plot, self, **options)

@@ -30,6 +30,14 @@ class CrossValidation(Result):
             0 is perfect, and 1 no better than the prior.
         coverage: The share of central 90% intervals that held the truth.
         truths, estimates: A row for each left-out data set.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> mu = rng.normal(size=5000)
+        >>> table = jaxabc.Table.from_arrays({"mu": mu}, {"x": rng.normal(mu, 1)})
+        >>> check = jaxabc.checks.cross_validation(jax.random.key(0), table, num_samples=[50, 4000])
+        >>> check.errors.shape, check.estimates.shape
+        ((2, 1), (2, 200, 1))
     """
 
     names: tuple[str, ...]
@@ -69,9 +77,22 @@ def cross_validation(
     The table, in memory or on disk, is searched once for all rows and tolerances.
 
     Args:
+        key: A PRNG key.
+        table: Simulations from the prior.
         num_samples: The numbers of nearest rows to try; by default from 10 to 1,000.
+        num_datasets: How many rows to leave out, one at a time.
         adjust: A method of `jaxabc.adjust` to apply to each posterior.
         distance: As for `rejection`.
+
+    Returns:
+        The error and the coverage for each of `num_samples`, and the `best` of them.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> mu = rng.normal(size=5000)
+        >>> table = jaxabc.Table.from_arrays({"mu": mu}, {"x": rng.normal(mu, 1)})
+        >>> jaxabc.checks.cross_validation(jax.random.key(0), table, num_samples=[50, 4000]).best
+        50
     """
     if not isinstance(table, Table):
         raise TypeError("table must be a Table, such as jaxabc.simulate(key, model, 100_000).")

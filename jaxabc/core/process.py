@@ -26,7 +26,7 @@ class Process:
         start: `(key, params) -> (state, log_weight)`.
         step: `(key, params, state) -> (state, log_weight)`, with log(p/q) of that one step.
             A log weight of minus infinity kills the path.
-        stage: `(params, state) -> integer`, the number of stopping times reached so far.
+        stage: `(params, state) -> integer`, the number of stopping times passed so far.
         done: `(params, state) -> bool`, whether the path has ended.
         params: A dict of numbers and arrays, handed to every function. They may be traced, and
             new values do not compile again.
@@ -40,6 +40,19 @@ class Process:
 
     A function may be a `jax.tree_util.Partial` that carries arrays; those too can change without
     compiling again.
+
+    Examples:
+        >>> def step(key, params, height):  # A fair walk, so the target is the proposal.
+        ...     return height + jax.random.rademacher(key, ()), 0.0
+        >>> walk = jaxabc.Process(
+        ...     start=lambda key, params: (0, 0.0),
+        ...     step=step,
+        ...     stage=lambda params, height: 0,
+        ...     done=lambda params, height: abs(height) == 3,
+        ... )
+        >>> result = jaxabc.sis(jax.random.key(0), walk, num_particles=100, progress=False)
+        >>> np.unique(result.states).tolist(), round(float(result.estimate), 2)
+        ([-3, 3], 1.0)
     """
 
     start: Callable[..., tuple[Any, Any]]
@@ -73,7 +86,14 @@ class Process:
         object.__setattr__(self, "max_steps", int(self.max_steps))
 
     def replace(self, **changes: Any) -> Process:
-        """A copy with some fields changed, such as `process.replace(max_steps=10**6)`."""
+        """A copy with some fields changed, such as `process.replace(max_steps=10**6)`.
+
+        Args:
+            **changes: New values of the attributes, by name.
+
+        Returns:
+            The copy.
+        """
         return dataclasses.replace(self, **changes)
 
     def tree_flatten(self) -> tuple[list[Any], int]:

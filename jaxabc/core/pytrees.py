@@ -26,7 +26,14 @@ class Struct:
         )
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed."""
+        """A copy with some fields changed.
+
+        Args:
+            **changes: New values of the fields, by name.
+
+        Returns:
+            The copy.
+        """
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
 

@@ -16,7 +16,17 @@ GUIDE = "docs/simulators.md"
 
 
 class Status(enum.IntEnum):
-    """How a run ended. Inside `jit` or `vmap` it is an integer array: compare it with these."""
+    """How a run ended. Inside `jit` or `vmap` it is an integer array: compare it with these.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> mu = rng.normal(size=5000)
+        >>> table = jaxabc.Table.from_arrays({"mu": mu}, {"x": rng.normal(mu, 1)})
+        >>> table.reject({"x": 0.0}).status == jaxabc.Status.SUCCESS
+        True
+        >>> print(jaxabc.Status.MAX_SECONDS)
+        max_seconds
+    """
 
     SUCCESS = 0
     MAX_SIMULATIONS = 1
@@ -64,15 +74,40 @@ def as_status(code: Any) -> Any:
 
 
 class ModelError(ValueError):
-    """The prior, simulator or summary cannot be used as written."""
+    """The prior, simulator or summary cannot be used as written.
+
+    Examples:
+        >>> jaxabc.Model({"mu": 0.5}, lambda key, params: params["mu"])
+        Traceback (most recent call last):
+        jaxabc...ModelError: The prior of 'mu' must be a NumPyro distribution, ...
+    """
 
 
 class SamplingError(RuntimeError):
-    """A run ended with nothing to return."""
+    """A run ended with nothing to return.
+
+    Examples:
+        >>> table = jaxabc.Table.from_arrays({"mu": np.arange(9.0)}, {"x": np.arange(9.0)})
+        >>> try:
+        ...     table.reject({"x": 100.0}, epsilon=1)
+        ... except jaxabc.SamplingError:
+        ...     print("No row is that near.")
+        No row is that near.
+    """
 
 
 class JaxabcWarning(UserWarning):
-    """A result was returned, but needs a second look."""
+    """A result was returned, but needs a second look.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", jaxabc.JaxabcWarning)  # Stop at any doubt.
+        ...     table = jaxabc.Table.from_arrays({"mu": np.arange(500.0)}, {"x": np.arange(500.0)})
+        ...     jaxabc.checks.goodness_of_fit(jax.random.key(0), table, {"x": 9000.0})
+        Traceback (most recent call last):
+        jaxabc...JaxabcWarning: The model does not produce data like the observation ...
+    """
 
 
 def warn(message: str) -> None:

@@ -68,6 +68,15 @@ def sweep(
 
     Returns:
         The `Table` on disk, with as many of the first `n` rows as the folder then holds.
+
+    Examples:
+        >>> def simulator(key, params):
+        ...     return {"x": params["mu"] + jax.random.normal(key)}
+        >>> model = jaxabc.Model({"mu": dist.Normal(0, 1)}, simulator)
+        >>> len(jaxabc.sweep(jax.random.key(0), model, 100, "sims", progress=False))
+        100
+        >>> len(jaxabc.sweep(jax.random.key(0), model, 200, "sims", progress=False))  # Adds 100.
+        200
     """
     from jaxabc.io import shards  # Imports pyarrow, which is slow to load.
 

@@ -50,6 +50,17 @@ def simulate(
             larger `n` goes through them again.
         keep_data: Whether to keep what the simulator returns, as `table.data`.
         batch_size, devices, progress: As for `rejection`.
+
+    Returns:
+        The table, in memory.
+
+    Examples:
+        >>> def simulator(key, params):
+        ...     return {"x": params["mu"] + jax.random.normal(key)}
+        >>> model = jaxabc.Model({"mu": dist.Normal(0, 1)}, simulator)
+        >>> table = jaxabc.simulate(jax.random.key(0), model, 5000, progress=False)
+        >>> table.params["mu"].shape, table.summaries.shape
+        ((5000,), (5000, 1))
     """
     stream = RowStream(
         Simulations(key, model, batch_size=batch_size, devices=devices), params, keep_data

@@ -9,10 +9,24 @@ from jaxabc.io.results import load_posterior
 
 
 def load(path: PathLike) -> Posterior | Table:
-    """A saved posterior, or a sweep's folder as a `Table` on disk. Loading never runs code.
+    """Open a saved posterior or a sweep. Loading never runs code.
+
+    Args:
+        path: A file from `Posterior.save`, or a folder from `sweep`.
+
+    Returns:
+        The posterior; or, for a sweep, a `Table` on disk.
 
     Raises:
         ValueError: If the file is truncated, damaged, foreign or from a later format version.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> mu = rng.normal(size=5000)
+        >>> table = jaxabc.Table.from_arrays({"mu": mu}, {"x": rng.normal(mu, 1)})
+        >>> table.reject({"x": 0.0}, num_samples=200).save("posterior.npz")
+        >>> jaxabc.load("posterior.npz").samples["mu"].shape
+        (200,)
     """
     if not Path(path).is_dir():
         return load_posterior(path)

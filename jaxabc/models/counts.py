@@ -28,7 +28,20 @@ _TABLE_SIZE = 1024
 
 
 def poisson_counts(n: int, *, prior: Any = None) -> Model:
-    """`n` Poisson counts of mean `rate` ~ Exponential(1); summaries `total`, `log_factorials`."""
+    """Poisson counts of mean `rate` (Didelot et al. 2010, section 4.1).
+
+    Args:
+        n: The number of counts in a data set.
+        prior: Replaces the default, `rate` ~ Exponential(1).
+
+    Returns:
+        The model, whose summaries are Σ x and Σ log x!.
+
+    Examples:
+        >>> model = jaxabc.models.poisson_counts(5)
+        >>> model.parameter_names, model.summary_names
+        (('rate',), ('total', 'log_factorials'))
+    """
     n = check_count("n", n)
     return Model(
         replace_prior({"rate": dist.Exponential(1.0)}, prior),
@@ -38,7 +51,20 @@ def poisson_counts(n: int, *, prior: Any = None) -> Model:
 
 
 def geometric_counts(n: int, *, prior: Any = None) -> Model:
-    """`n` counts with P(x) = p (1 − p)ˣ on 0, 1, 2, ... and `p` ~ U(0, 1); the same summaries."""
+    """Counts with P(x) = p (1 − p)ˣ on 0, 1, 2, ... (Didelot et al. 2010, section 4.1).
+
+    Args:
+        n: The number of counts in a data set.
+        prior: Replaces the default, `p` ~ U(0, 1).
+
+    Returns:
+        The model, with the summaries of `poisson_counts`.
+
+    Examples:
+        >>> model = jaxabc.models.geometric_counts(5)
+        >>> model.parameter_names, model.summary_names
+        (('p',), ('total', 'log_factorials'))
+    """
     n = check_count("n", n)
     return Model(
         replace_prior({"p": dist.Uniform(0.0, 1.0)}, prior),
@@ -51,6 +77,16 @@ def poisson_log_evidence(counts: Any) -> float:
     """log p(x) under `poisson_counts`' own prior: s! / (Π x! (n + 1)^(s + 1)), with s = Σx.
 
     Equation 29 of Didelot et al. (2010).
+
+    Args:
+        counts: The data, x.
+
+    Returns:
+        The exact log evidence.
+
+    Examples:
+        >>> round(float(np.exp(jaxabc.models.poisson_log_evidence([0, 1]))), 4)  # 1! / 3²
+        0.1111
     """
     counts = _check_counts(counts)
     total, log_factorials = counts.sum(), sum(map(math.lgamma, counts + 1))
@@ -61,6 +97,16 @@ def geometric_log_evidence(counts: Any) -> float:
     """log p(x) under `geometric_counts`' own prior: n! s! / (n + s + 1)!, with s = Σx.
 
     Equation 30 of Didelot et al. (2010).
+
+    Args:
+        counts: The data, x.
+
+    Returns:
+        The exact log evidence.
+
+    Examples:
+        >>> round(float(np.exp(jaxabc.models.geometric_log_evidence([0, 1]))), 4)  # 2! 1! / 4!
+        0.0833
     """
     counts = _check_counts(counts)
     n, total = len(counts), counts.sum()

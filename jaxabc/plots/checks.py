@@ -44,7 +44,24 @@ def _against(panel: Any, simulated: Any, observed: float, name: str, p: float) -
 
 
 def predictive(check: Predictive, *, names: Names = None, axes: Any = None) -> Any:
-    """Each observed summary among those of `checks.prior_predictive` or `posterior_predictive`."""
+    """Each observed summary among the simulated ones.
+
+    Args:
+        check: The result of `checks.prior_predictive` or `checks.posterior_predictive`.
+        names: The summaries to show; by default all.
+        axes: Existing matplotlib axes to draw in, one for each name.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> def simulator(key, params):
+        ...     return {"x": params["mu"] + jax.random.normal(key)}
+        >>> model = jaxabc.Model({"mu": dist.Normal(0, 1)}, simulator)
+        >>> check = jaxabc.checks.prior_predictive(jax.random.key(0), model, {"x": 0.5})
+        >>> len(jaxabc.plots.predictive(check).axes)
+        1
+    """
     expect(check, Predictive, "checks.prior_predictive or checks.posterior_predictive")
     shown, p_values = _by_name(check.names, names), check.p_values
     figure, panels = canvas.panels(len(shown), axes)
@@ -56,7 +73,23 @@ def predictive(check: Predictive, *, names: Names = None, axes: Any = None) -> A
 
 
 def goodness_of_fit(check: GoodnessOfFit, *, axes: Any = None) -> Any:
-    """How far the observation is from the simulations, beside how far other simulations are."""
+    """How far the observation is from the simulations, beside how far other simulations are.
+
+    Args:
+        check: The result of `checks.goodness_of_fit`.
+        axes: Existing matplotlib axes to draw in.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> mu = rng.normal(size=5000)
+        >>> table = jaxabc.Table.from_arrays({"mu": mu}, {"x": rng.normal(mu, 1)})
+        >>> check = jaxabc.checks.goodness_of_fit(jax.random.key(0), table, {"x": 0.5})
+        >>> len(jaxabc.plots.goodness_of_fit(check).axes)
+        1
+    """
     expect(check, GoodnessOfFit, "checks.goodness_of_fit")
     figure, (panel,) = canvas.panels(1, axes, (4.4, 2.8))
     label = "distance to the nearest simulations"
@@ -72,6 +105,24 @@ def calibration(
 
     A U shape means posteriors that are too narrow, a hump too wide, and a slope a bias. Each bar
     of a calibrated sampler lies in the grey band 99 times in 100.
+
+    Args:
+        check: The result of `checks.calibration`.
+        names: The parameters, records or elements to show; by default all.
+        bins: The number of bins; by default it follows the number of data sets.
+        axes: Existing matplotlib axes to draw in, one for each name.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> def simulator(key, params):
+        ...     return {"x": params["mu"] + jax.random.normal(key)}
+        >>> model = jaxabc.Model({"mu": dist.Normal(0, 1)}, simulator)
+        >>> table = jaxabc.simulate(jax.random.key(0), model, 5000, progress=False)
+        >>> check = jaxabc.checks.calibration(jax.random.key(1), model, table)
+        >>> len(jaxabc.plots.calibration(check).axes)
+        1
     """
     expect(check, Calibration, "checks.calibration")
     shown, total = _by_name(check.names, names), len(check.ranks)
@@ -99,7 +150,24 @@ def _binomial_interval(trials: int, chance: float) -> np.ndarray:
 
 
 def cross_validation(check: CrossValidation, *, names: Names = None, axes: Any = None) -> Any:
-    """The error and the coverage on left-out data sets, against the number of rows kept."""
+    """The error and the coverage on left-out data sets, against the number of rows kept.
+
+    Args:
+        check: The result of `checks.cross_validation`.
+        names: The parameters, records or elements to show; by default all.
+        axes: Two existing matplotlib axes to draw in.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> mu = rng.normal(size=5000)
+        >>> table = jaxabc.Table.from_arrays({"mu": mu}, {"x": rng.normal(mu, 1)})
+        >>> check = jaxabc.checks.cross_validation(jax.random.key(0), table, num_samples=[50, 4000])
+        >>> len(jaxabc.plots.cross_validation(check).axes)
+        2
+    """
     expect(check, CrossValidation, "checks.cross_validation")
     figure, panels = canvas.panels(2, axes, (3.8, 2.8))
     artists = {}

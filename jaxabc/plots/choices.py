@@ -11,7 +11,24 @@ from jaxabc.plots.canvas import PLAIN, plain
 
 
 def model_probabilities(comparison: Comparison, *, axes: Any = None) -> Any:
-    """A bar for each model, with two standard errors; for one with no draw, its upper bound."""
+    """A bar for each model, with two standard errors; for one with no draw, its upper bound.
+
+    Args:
+        comparison: The result of `choose_model`, `compare` or `compare_tables`.
+        axes: Existing matplotlib axes to draw in.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> def table(centre):
+        ...     mu = rng.normal(centre, 1, 5000)
+        ...     return jaxabc.Table.from_arrays({"mu": mu}, {"x": rng.normal(mu, 1)})
+        >>> comparison = jaxabc.compare_tables({"near": table(0), "far": table(2)}, {"x": 0.0})
+        >>> len(jaxabc.plots.model_probabilities(comparison).axes)
+        1
+    """
     canvas.expect(comparison, Comparison, "compare or choose_model")
     shares, bounds = comparison.probabilities, comparison.bounds
     values = [float(share) for share in shares.values()]
@@ -26,7 +43,25 @@ def model_probabilities(comparison: Comparison, *, axes: Any = None) -> Any:
 
 
 def confusion(check: Confusion, *, axes: Any = None) -> Any:
-    """How often each model was chosen for data simulated from each."""
+    """How often each model was chosen for data simulated from each.
+
+    Args:
+        check: The result of `checks.confusion`.
+        axes: Existing matplotlib axes to draw in.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> def table(centre):
+        ...     mu = rng.normal(centre, 1, 5000)
+        ...     return jaxabc.Table.from_arrays({"mu": mu}, {"x": rng.normal(mu, 1)})
+        >>> check = jaxabc.checks.confusion(jax.random.key(0), {"low": table(0), "high": table(2)})
+        >>> figure = jaxabc.plots.confusion(check)
+        >>> [label.get_text() for label in figure.axes[0].get_xticklabels()]
+        ['low', 'high']
+    """
     canvas.expect(check, Confusion, "checks.confusion")
     names, side = [plain(name) for name in check.names], 2.2 + 0.5 * len(check.names)
     figure, (panel,) = canvas.panels(1, axes, (side, side))

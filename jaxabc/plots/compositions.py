@@ -25,6 +25,14 @@ def ternary(
         decimals: Proportions that agree to this many decimals, and lack the same parts, share a
             circle.
         axes: Existing matplotlib axes to draw in, one for each array.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> rows = np.array([[0.2, 0.3, 0.5], [0.0, 0.4, 0.6], [1.0, 0.0, 0.0]])
+        >>> len(jaxabc.plots.ternary(rows, names=["fish", "krill", "squid"]).axes)
+        1
     """
     tables = rows if isinstance(rows, Mapping) else {"": rows}
     if names is None:

@@ -22,6 +22,18 @@ def likelihood_curves(
             list of repeated runs; or a dict of either by label, each label in its own colour.
         log: False draws the likelihood itself, as a multiple of a power of ten.
         axes: An existing matplotlib axes to draw in.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> process = jaxabc.models.allele_genealogies([0, 1, 4, 4, 1, 0], theta=2.0)
+        >>> grid = {"theta": np.linspace(1.5, 3, 5)}
+        >>> curve = jaxabc.likelihood_curve(
+        ...     jax.random.key(0), process, grid, num_particles=200, progress=False
+        ... )
+        >>> jaxabc.plots.likelihood_curves(curve).axes[0].get_xlabel()
+        'theta'
     """
     labelled = curves if isinstance(curves, Mapping) else {"estimate": curves}
     groups = {label: _as_list(group) for label, group in labelled.items()}

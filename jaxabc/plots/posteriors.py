@@ -36,6 +36,17 @@ def marginals(
         truth: Values to mark, by name.
         bins: The number of bins; by default it follows the effective sample size.
         axes: Existing matplotlib axes to draw in, one for each name.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> mu = rng.normal(size=5000)
+        >>> table = jaxabc.Table.from_arrays({"mu": mu}, {"x": rng.normal(mu, 1)})
+        >>> figure = jaxabc.plots.marginals(table.reject({"x": 2.0}), truth={"mu": 1.2})
+        >>> len(figure.axes)
+        1
     """
     runs = posterior if isinstance(posterior, Mapping) else {"posterior": posterior}
     weights = {label: draw_weights(run) for label, run in runs.items()}
@@ -116,7 +127,19 @@ def pairs(
 ) -> Any:
     """Weighted histograms of every pair of parameters, with the marginals on the diagonal.
 
-    `names` and `truth` are as in `marginals`; records are shown only if named.
+    Args:
+        posterior: A result from any sampler or table.
+        names, truth: As for `marginals`, but records are shown only if named.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> a, b, noise = np.random.default_rng(0).normal(size=(3, 5000))
+        >>> table = jaxabc.Table.from_arrays({"a": a, "b": b}, {"x": a + b + noise})
+        >>> figure = jaxabc.plots.pairs(table.reject({"x": 1.0}))
+        >>> figure.axes[-1].get_xlabel()
+        'b'
     """
     weights, marks = draw_weights(posterior), _marks(truth, posterior.samples)
     wanted = posterior.info.parameter_names if names is None else names

@@ -19,7 +19,25 @@ _HISTORY = {
 
 
 def history(posterior: Posterior, *, axes: Any = None) -> Any:
-    """SMC by generation: tolerance, acceptance rate, effective sample size and simulations."""
+    """SMC by generation: tolerance, acceptance rate, effective sample size and simulations.
+
+    Args:
+        posterior: A result of `smc`.
+        axes: Four existing matplotlib axes to draw in.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> def simulator(key, params):
+        ...     return {"x": params["mu"] + jax.random.normal(key)}
+        >>> model = jaxabc.Model({"mu": dist.Normal(0, 1)}, simulator)
+        >>> posterior = jaxabc.smc(
+        ...     jax.random.key(0), model, {"x": 2.0}, num_samples=200, epsilon=0.2, progress=False
+        ... )
+        >>> len(jaxabc.plots.history(posterior).axes)
+        4
+    """
     draw_weights(posterior)
     if "epsilon" not in posterior.history:
         raise ValueError(f"Only smc has a history; this result is from {posterior.info.sampler}.")
@@ -45,7 +63,27 @@ def traces(
     max_chains: int = 6,
     axes: Any = None,
 ) -> Any:
-    """The first `max_chains` MCMC chains draw by draw, with R-hat over all the chains."""
+    """MCMC chains draw by draw, with R-hat over all the chains.
+
+    Args:
+        posterior: A result of `mcmc`.
+        names: The parameters, records or elements to show; by default all.
+        max_chains: The most chains to draw.
+        axes: Existing matplotlib axes to draw in, one for each name.
+
+    Returns:
+        The matplotlib figure.
+
+    Examples:
+        >>> posterior = jaxabc.baselines.metropolis(
+        ...     jax.random.key(0),
+        ...     {"mu": dist.Normal(0, 1)},
+        ...     lambda params: -((2 - params["mu"]) ** 2) / 2,
+        ...     progress=False,
+        ... )
+        >>> len(jaxabc.plots.traces(posterior, names="mu", max_chains=3).axes[0].lines)
+        3
+    """
     weights, chains = draw_weights(posterior), posterior.info.num_chains
     if not chains:
         raise ValueError(f"Only mcmc has chains; this result is from {posterior.info.sampler}.")

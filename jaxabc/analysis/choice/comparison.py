@@ -29,6 +29,15 @@ class Comparison(Reported):
         bounds: For each model with no accepted draw, whose probability is given as 0: an
             approximate 95% upper bound on that probability.
         posteriors: The runs.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> def table(centre):
+        ...     mu = rng.normal(centre, 1, 5000)
+        ...     return jaxabc.Table.from_arrays({"mu": mu}, {"x": rng.normal(mu, 1)})
+        >>> comparison = jaxabc.compare_tables({"near": table(0), "far": table(2)}, {"x": 0.0})
+        >>> round(comparison.log_bayes_factor("near", "far"))
+        1
     """
 
     probabilities: dict[str, float]
@@ -50,21 +59,49 @@ class Comparison(Reported):
         return name
 
     def log_bayes_factor(self, a: str, b: str) -> float:
-        """log [evidence of `a` / evidence of `b`]. The prior probabilities play no part."""
+        """The log Bayes factor of one model against another. The prior probabilities play no part.
+
+        Args:
+            a, b: The models' names.
+
+        Returns:
+            log [evidence of `a` / evidence of `b`].
+        """
         return self.log_evidences[self._known(a)] - self.log_evidences[self._known(b)]
 
     def log_bayes_factor_se(self, a: str, b: str) -> float:
-        """The Monte Carlo error of `log_bayes_factor`, for runs with different keys."""
+        """The Monte Carlo error of `log_bayes_factor`, for runs with different keys.
+
+        Args:
+            a, b: The models' names.
+
+        Returns:
+            A standard error.
+        """
         errors = [self.log_evidence_ses[self._known(name)] for name in (a, b)]
         return 0.0 if a == b else math.hypot(*errors)
 
     def bayes_factor(self, a: str, b: str) -> float:
-        """Evidence of `a` / evidence of `b`."""
+        """The Bayes factor of one model against another.
+
+        Args:
+            a, b: The models' names.
+
+        Returns:
+            Evidence of `a` / evidence of `b`.
+        """
         with np.errstate(over="ignore"):
             return float(np.exp(self.log_bayes_factor(a, b)))
 
     def verdict(self, a: str, b: str) -> str:
-        """The Bayes factor in Jeffreys's (1961) words, such as "strong evidence for a"."""
+        """The Bayes factor in Jeffreys's (1961) words.
+
+        Args:
+            a, b: The models' names.
+
+        Returns:
+            A phrase such as "strong evidence for a".
+        """
         if a in self.bounds and b in self.bounds:
             return "neither model had a draw accepted"
         winner, loser = (a, b) if self.log_bayes_factor(a, b) >= 0 else (b, a)
@@ -75,7 +112,14 @@ class Comparison(Reported):
         return "barely worth a mention" if words == "slight" else f"{words} evidence for {winner}"
 
     def plot(self, **options: Any) -> Any:
-        """The probabilities as bars; see `jaxabc.plots.model_probabilities`."""
+        """Draw the probabilities as bars.
+
+        Args:
+            **options: Those of `jaxabc.plots.model_probabilities`.
+
+        Returns:
+            The matplotlib figure.
+        """
         return upward.plot("model_probabilities", self, **options)
 
     def _report(self) -> Report:
@@ -113,8 +157,23 @@ def compare(
         posteriors: A result for each model, by name.
         prior: Prior probabilities or odds, by name; by default equal.
 
+    Returns:
+        The models' probabilities and Bayes factors, with their Monte Carlo errors.
+
     Raises:
         ValueError: If the runs differ in a way that makes their evidences incomparable.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> def table(centre):
+        ...     mu = rng.normal(centre, 1, 5000)
+        ...     return jaxabc.Table.from_arrays({"mu": mu}, {"x": rng.normal(mu, 1)})
+        >>> runs = {
+        ...     "near": table(0).reject({"x": 0.0}, epsilon=0.2),
+        ...     "far": table(2).reject({"x": 0.0}, epsilon=0.2),
+        ... }
+        >>> round(jaxabc.compare(runs).log_bayes_factor("near", "far"))
+        1
     """
     weights = prior_probabilities(posteriors, prior, Posterior)
     names = list(posteriors)

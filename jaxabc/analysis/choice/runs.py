@@ -60,7 +60,9 @@ def choose_model(
     """The probability of each model, given summaries that all of them compute.
 
     Args:
+        key: A PRNG key.
         models: The models, by name.
+        observed: The observed summaries, as for `rejection`.
         method: "evidence" runs `smc` on each model and compares their evidences; it is the most
             accurate, above all for an unlikely model. "rejection" draws the model too from its
             prior (Algorithm 6 of Didelot et al. 2010), and "joint" runs SMC over the model and its
@@ -68,9 +70,22 @@ def choose_model(
         prior: Prior probabilities or odds, by name; by default equal.
         num_samples: Draws for each model by "evidence"; otherwise, in all.
         epsilon: The shared tolerance. By default, as small as the budget allows.
+        distance, kernel, missing, batch_size, devices, progress: As for `smc`.
         max_simulations, max_seconds: The budget for all the models together.
 
-    The other arguments are those of `smc`.
+    Returns:
+        The models' probabilities and Bayes factors, and each one's posterior.
+
+    Examples:
+        >>> def simulator(key, params):
+        ...     return {"x": params["mu"] + jax.random.normal(key)}
+        >>> near, far = (jaxabc.Model({"mu": dist.Normal(c, 1)}, simulator) for c in (0, 2))
+        >>> comparison = jaxabc.choose_model(
+        ...     jax.random.key(0), {"near": near, "far": far}, {"x": 0.0},
+        ...     method="rejection", epsilon=0.2, progress=False,
+        ... )
+        >>> round(comparison.log_bayes_factor("near", "far"))
+        1
     """
     check_key(key)
     check_choice("method", method, METHODS)

@@ -43,10 +43,23 @@ def compare_tables(
 
     Args:
         tables: A table for each model, by name, all with the same summaries.
+        observed: The observed summaries, as for `rejection`.
         prior: Prior probabilities or odds, by name; by default equal.
         num_samples: Without `epsilon`, the tolerance is the one that accepts this many rows in all.
             Either way, it is the most draws kept in each model's posterior.
         epsilon, distance, kernel, missing, key: As for `Table.reject`.
+
+    Returns:
+        The models' probabilities and Bayes factors, and each one's posterior.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> def table(centre):
+        ...     mu = rng.normal(centre, 1, 5000)
+        ...     return jaxabc.Table.from_arrays({"mu": mu}, {"x": rng.normal(mu, 1)})
+        >>> comparison = jaxabc.compare_tables({"near": table(0), "far": table(2)}, {"x": 0.0})
+        >>> 0.6 < comparison.probabilities["near"] < 0.85  # The exact value is 0.73.
+        True
     """
     prior_probabilities(tables, prior, Table)
     shared = shared_summaries(tables)

@@ -21,8 +21,20 @@ def log_kernel_volume(posterior: Posterior, *, discrete: bool | Sequence[str] = 
     or the probability, of the observed summaries. Z cancels from Bayes factors.
 
     Args:
+        posterior: The run, whose distance, tolerance and kernel are read.
         discrete: True if the summaries are all integers, or the names of those that are. Z then
             sums over their lattice points instead of integrating.
+
+    Returns:
+        log Z.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> mu = rng.normal(size=5000)
+        >>> table = jaxabc.Table.from_arrays({"mu": mu}, {"x": rng.normal(mu, 1)})
+        >>> posterior = table.reject({"x": 0.0}, epsilon=0.25)
+        >>> round(float(np.exp(jaxabc.log_kernel_volume(posterior))), 3)  # From −0.25 to 0.25.
+        0.5
     """
     distance, names = posterior.distance, posterior.info.summary_names
     if distance.name not in (*NAMES, "mahalanobis") or np.isnan(posterior.epsilon):

@@ -53,6 +53,9 @@ def infer(
     mean; docs/adjustment.md has the details.
 
     Args:
+        key: A PRNG key.
+        model: The model.
+        observed: The observed summaries, as for `rejection`.
         max_simulations: A hard cap on all that is simulated; at least 500. By default 200,000,
             or no cap if `max_seconds` is given.
         max_seconds: A limit on the time, which is then used in full unless the simulations run
@@ -61,6 +64,19 @@ def infer(
         num_samples: The number of weighted draws to return; by default a tenth of the
             simulations, up to 10,000, or fewer if 1,000 match the observation exactly.
         missing, batch_size, devices, progress: As for `rejection`.
+
+    Returns:
+        The posterior, as weighted and adjusted draws.
+
+    Examples:
+        >>> def simulator(key, params):
+        ...     return {"x": params["mu"] + jax.random.normal(key)}
+        >>> model = jaxabc.Model({"mu": dist.Normal(0, 1)}, simulator)
+        >>> posterior = jaxabc.infer(
+        ...     jax.random.key(0), model, {"x": 2.0}, max_simulations=2000, progress=False
+        ... )
+        >>> round(float(posterior.mean("mu")))
+        1
     """
     model, observed = resolve_observed(check_model(model, check_key(key)), observed, missing)
     seconds = check_seconds(max_seconds)

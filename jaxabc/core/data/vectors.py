@@ -197,6 +197,17 @@ def join_summaries(*summaries: Callable[[Any], Any]) -> Callable[[Any], dict[str
 
     A function that is passed twice counts once. Parts keep their names, prefixed by the
     function's position where two share one.
+
+    Args:
+        *summaries: Functions of the data, each of which gives a number, an array or a dict of them.
+
+    Returns:
+        A function of the data that gives a dict, for `Model(summary=...)`.
+
+    Examples:
+        >>> both = jaxabc.join_summaries(lambda x: {"total": x.sum()}, lambda x: {"top": x.max()})
+        >>> {name: int(value) for name, value in both(np.array([1, 2, 4])).items()}
+        {'total': 7, 'top': 4}
     """
     functions = list(dict.fromkeys(summaries))
     if not functions or not all(map(callable, functions)):

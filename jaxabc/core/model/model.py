@@ -45,6 +45,20 @@ class Augmentation(Protocol):
     `mcmc` and `smc(method="moves")` keep the latent state with the parameters, and change it a
     little at a time instead of simulating afresh. If the model has `inputs`, each method gets them
     as a further, last argument.
+
+    Examples:
+        >>> class Noise:  # The latent state of x = mu + noise is the noise.
+        ...     moves_per_sweep = 1
+        ...     def init(self, key, params):
+        ...         return jax.random.normal(key)
+        ...     def data(self, params, latent):
+        ...         return params["mu"] + latent
+        ...     def move(self, key, params, latent, step):  # Trade noise for mu; x stays.
+        ...         shift = jax.random.normal(key)
+        ...         moved = latent - shift
+        ...         return {"mu": params["mu"] + shift}, moved, (latent**2 - moved**2) / 2
+        >>> isinstance(Noise(), jaxabc.Augmentation)
+        True
     """
 
     @property
@@ -52,18 +66,38 @@ class Augmentation(Protocol):
         """About how many moves renew the latent state once."""
 
     def init(self, key: Any, params: Params) -> Any:
-        """A draw of the latent state from p(latent | params)."""
+        """Draw the latent state from p(latent | params).
+
+        Args:
+            key: A PRNG key.
+            params: The parameters by name.
+
+        Returns:
+            The latent state: any pytree of fixed shape.
+        """
 
     def data(self, params: Params, latent: Any) -> Any:
-        """The data that the state determines, as `summary` and `record` take them."""
+        """The data that the state determines.
+
+        Args:
+            params, latent: The parameters and the latent state.
+
+        Returns:
+            The data, as `summary` and `record` take them.
+        """
 
     def move(self, key: Any, params: Params, latent: Any, step: Any) -> tuple[Params, Any, Any]:
-        """Propose new parameters and a new state, and give the log of the ratio
+        """Propose new parameters and a new state.
 
-            p(latent' | params') q(back) / (p(latent | params) q(forth)).
+        Args:
+            key: A PRNG key.
+            params, latent: The current parameters and latent state.
+            step: The count of moves. It is the same in all chains, so `lax.switch(step % kinds,
+                ...)` runs only one kind of move.
 
-        The sampler adds the prior of the parameters. `step` counts the moves and is the same in
-        all chains, so `lax.switch(step % kinds, ...)` runs only one kind of move.
+        Returns:
+            The new parameters, the new state, and the log of the ratio p(latent' | params') q(back)
+            / (p(latent | params) q(forth)). The sampler adds the prior of the parameters.
         """
 
 
@@ -111,6 +145,15 @@ class Model:
         inputs: Covariates and large constants, as any pytree. The simulator is then called as
             `simulator(key, params, inputs)`. `replace(inputs=...)` with the same shapes and types
             compiles nothing, and works under `jax.vmap`.
+
+    Examples:
+        >>> def simulator(key, params):
+        ...     return params["mu"] + jax.random.normal(key, (20,))
+        >>> model = jaxabc.Model({"mu": dist.Normal(0, 1)}, simulator, lambda x: {"mean": x.mean()})
+        >>> model.parameter_names, model.summary_names
+        (('mu',), ('mean',))
+        >>> model.summarize(np.ones(20)).round(3).tolist()
+        [1.0]
     """
 
     prior: Any
@@ -170,7 +213,7 @@ class Model:
             deterministic sites and any draws that follow from the data.
 
         Examples:
-            >>> import jaxabc, numpyro, numpyro.distributions as dist, numpy as np
+            >>> import numpyro
             >>> def regression(x, y=None):
             ...     slope = numpyro.sample("slope", dist.Normal(0, 1))
             ...     numpyro.sample("y", dist.Normal(slope * x, 1), obs=y)
@@ -181,8 +224,14 @@ class Model:
         return cls(summary=summary, **parts_of(function, args, kwargs, observed))
 
     def replace(self, **changes: Any) -> "Model":
-        """A new model with some parts changed. If only `inputs` are, it shares this one's compiled
-        programs."""
+        """A new model with some parts changed.
+
+        Args:
+            **changes: New values of the attributes, by name.
+
+        Returns:
+            The model. If only `inputs` are changed, it shares this one's compiled programs.
+        """
         if set(changes) != {"inputs"}:
             return dataclasses.replace(self, **changes)
         inputs, relatives = as_inputs(changes["inputs"]), vars(self)["_traces"].relatives
@@ -231,7 +280,6 @@ class Model:
             A model for any sampler.
 
         Examples:
-            >>> import jax, jaxabc, numpyro.distributions as dist
             >>> model = jaxabc.Model.from_python(
             ...     {"rate": dist.Gamma(2, 1)},
             ...     lambda rng, params: rng.poisson(params["rate"], 20),
@@ -244,7 +292,14 @@ class Model:
         return cls(prior, hosted, summary, record)
 
     def signature(self, key: Any = None) -> Signature:
-        """The shapes of one simulation. The first call traces the model and checks it."""
+        """The shapes of one simulation. The first call traces the model and checks it.
+
+        Args:
+            key: A PRNG key of the kind that the model will be run with.
+
+        Returns:
+            The shapes and types of the parameters, data, summaries and records.
+        """
         traces: _Traces = vars(self)["_traces"]
         cache, dtype = traces.signatures, float_dtype()
         if traces.untraced is not None:
@@ -333,6 +388,9 @@ class Model:
                 and is read by column name. Masked and null values become NaN. Parts that the
                 summary does not read may be left out.
 
+        Returns:
+            The vector, with an element for each of `summary_names`.
+
         Raises:
             ValueError: If a name is misspelt, or 32 bits would change the values. Data of another
                 size than the simulator's only get a warning.
@@ -357,7 +415,14 @@ class Model:
         return self.prior.derive(params) if isinstance(self.prior, SitePrior) else {}
 
     def observe(self, data: Any) -> tuple[jax.Array, dict[str, jax.Array]]:
-        """The summary vector and the records of one simulated data set."""
+        """What is kept of one simulated data set. Unlike `summarize`, it checks nothing.
+
+        Args:
+            data: What the simulator gave.
+
+        Returns:
+            The summary vector, and the records by name.
+        """
         records = {} if self.record is None else self.record(data)
         return self._summary_vector(data), {name: jnp.asarray(x) for name, x in records.items()}
 

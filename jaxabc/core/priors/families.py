@@ -61,6 +61,11 @@ class PointMassMixture:
 
     It nests a simpler model in a larger one (Didelot et al. 2010, section 2.2.1). The posterior
     odds of `value`, divided by its prior odds, are the Bayes factor for the simpler model.
+
+    Examples:
+        >>> growth = jaxabc.PointMassMixture(dist.Normal(0, 1), value=0.0, weight=0.25)
+        >>> round(float(jnp.exp(growth.log_prob(0.0))), 2)
+        0.25
     """
 
     distribution: dist.Distribution
@@ -79,12 +84,27 @@ class PointMassMixture:
         return HAS_ATOMS
 
     def sample(self, key: Any) -> jax.Array:
-        """One draw."""
+        """Draw once.
+
+        Args:
+            key: A PRNG key.
+
+        Returns:
+            A number, which is `value` with probability `weight`.
+        """
         draw = sample_distribution(self.distribution, key, stream=0)
         return jnp.where(random.uniform(key, stream=1) < self.weight, self.value, draw)
 
     def log_prob(self, value: Any) -> jax.Array:
-        """Log density with respect to length plus a unit atom at `value`."""
+        """The log density, with respect to length plus a unit atom at the point mass.
+
+        Args:
+            value: Where to evaluate it.
+
+        Returns:
+            log `weight` at the point mass, and elsewhere the log of (1 − `weight`) times the
+            density.
+        """
         return log_density(self, value)
 
 

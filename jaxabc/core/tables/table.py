@@ -47,6 +47,15 @@ class Table(Reported):
         model, key: What made the rows, where that is known.
         independent: Whether the rows are known to be independent draws, in no order.
         status: Whether Ctrl-C or the clock ended the run that made it.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> mu = rng.normal(size=5000)
+        >>> table = jaxabc.Table.from_arrays({"mu": mu}, {"x": rng.normal(mu, 1)})
+        >>> len(table), table.parameter_names, table.summary_names
+        (5000, ('mu',), ('x',))
+        >>> round(float(table.reject({"x": 2.0}, num_samples=200).mean("mu")))
+        1
     """
 
     source: Source
@@ -74,6 +83,9 @@ class Table(Reported):
             summary_names: Names for the columns of an array of summaries.
             prior: A dict of NumPyro distributions, for some or all parameters. Their supports keep
                 adjusted and smoothed draws in bounds.
+
+        Returns:
+            The table, in memory.
         """
         if _is_named(summaries):
             parts = _named_arrays("summaries", summaries)
@@ -120,7 +132,9 @@ class Table(Reported):
             The table, with a column of scenario numbers as a record.
 
         Examples:
-            >>> Table.from_file("sims.txt", params="theta").summary_names  # doctest: +SKIP
+            >>> with open("sims.txt", "w") as file:
+            ...     _ = file.write("theta pi\\n0.5 1.25\\n0.7 2.5\\n")
+            >>> jaxabc.Table.from_file("sims.txt", params="theta").summary_names
             ('pi',)
         """
         return upward.read_table(path, params, summaries, prior, sheet, scenario)
@@ -162,7 +176,14 @@ class Table(Reported):
         return storage.group({key: self.source.whole(key) for key in keys}, prefix)
 
     def take(self, rows: Any) -> "Table":
-        """The rows at these positions, in this order, as a table in memory."""
+        """Some of the rows; `table[rows]` does the same, and also takes a slice.
+
+        Args:
+            rows: Positions, in the order wanted; or a mask as long as the table.
+
+        Returns:
+            A table in memory.
+        """
         rows = np.atleast_1d(rows)
         if rows.dtype == bool and rows.shape == (len(self),):
             rows = np.flatnonzero(rows)
@@ -179,7 +200,14 @@ class Table(Reported):
         return self.take(np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else rows)
 
     def blocks(self, size: int | None = None) -> Iterator["Table"]:
-        """All rows in order, as tables in memory of `size` rows each, but for the last."""
+        """Go through all rows in order, a block at a time.
+
+        Args:
+            size: The rows in each block but the last; by default those that fill 8 MB.
+
+        Yields:
+            Tables in memory.
+        """
         keys = list(self.source.shapes)
         size = self._block_rows(keys) if size is None else check_count("size", size)
         for block in storage.rechunk(self.source.blocks(keys), size):
@@ -208,6 +236,9 @@ class Table(Reported):
             epsilon, distance, kernel, missing: As for `rejection`.
             key: For a kernel other than "uniform". By default, the key that made the table.
 
+        Returns:
+            The accepted rows as a posterior, whose evidence is the share of rows accepted.
+
         Raises:
             SamplingError: If no row was accepted.
         """
@@ -231,7 +262,14 @@ class Table(Reported):
         return selection.deliver(*found, len(self), batched=batched)
 
     def kernel_key(self, key: Any, kernel: str) -> Any:
-        """The key from which rows are accepted or not; also checks that there are rows."""
+        """The key from which rows are accepted or not; also checks that there are rows.
+
+        Args:
+            key, kernel: As for `reject`.
+
+        Returns:
+            `key` or the table's own; None for the uniform kernel, which needs none.
+        """
         if not len(self):
             raise ValueError("The table has no rows.")
         if check_choice("kernel", kernel, KERNELS) == "uniform":
@@ -241,7 +279,15 @@ class Table(Reported):
         return check_key(self.key if key is None else key)
 
     def quantile(self, name: str, q: Any) -> np.ndarray:
-        """Exact quantiles of a parameter, record or summary over all rows, NaN left out."""
+        """Exact quantiles of a parameter, record or summary over all rows, NaN left out.
+
+        Args:
+            name: The parameter, record or summary.
+            q: A level from 0 to 1, or an array of them.
+
+        Returns:
+            The quantiles; q's axes come first.
+        """
         for key in (f"params/{name}", f"records/{name}"):
             if key in self.source.shapes:
                 return self._quantiles(key, q)
@@ -251,7 +297,14 @@ class Table(Reported):
         return self._quantiles("summaries", q, self.summary_names.index(name))
 
     def predictive_quantiles(self, q: Any) -> np.ndarray:
-        """Exact quantiles of every summary over all rows, NaN left out; q's axes come first."""
+        """Exact quantiles of every summary over all rows, NaN left out.
+
+        Args:
+            q: A level from 0 to 1, or an array of them.
+
+        Returns:
+            The quantiles, with q's axes first and the summaries last.
+        """
         return self._quantiles("summaries", q)
 
     def _quantiles(self, key: str, q: Any, column: int | None = None) -> np.ndarray:
@@ -268,7 +321,11 @@ class Table(Reported):
         return found.reshape(levels.shape + shape)[()]
 
     def to_pandas(self) -> Any:
-        """A data frame with the columns that a sweep's files have."""
+        """The whole table in memory, for pandas.
+
+        Returns:
+            A data frame with the columns that a sweep's files have.
+        """
         return upward.table_to_pandas(self)
 
     def _report(self) -> Report:

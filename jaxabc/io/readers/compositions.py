@@ -34,7 +34,10 @@ def read_compositions(
         A `Dataset` whose `values`, of shape (samples, parts), are rows of proportions.
 
     Examples:
-        >>> read_compositions("diet.xlsx", sheet="2019", columns="fish:krill")  # doctest: +SKIP
+        >>> with open("diet.csv", "w") as file:
+        ...     _ = file.write("bird,fish,krill\\na,25,75\\nb,100,0\\n")
+        >>> jaxabc.read_compositions("diet.csv", columns="fish:krill").values.tolist()
+        [[0.25, 0.75], [1.0, 0.0]]
     """
     notes: list[str] = []
     table = read_sheet(path, notes, sheet)

@@ -28,6 +28,13 @@ class Dataset:
         populations: The name of each row's population; empty if the file gives none.
         linked: Whether the columns of a row were inherited together. False for gene copies at
             unlinked loci, whose rows are not haplotypes.
+
+    Examples:
+        >>> with open("diet.csv", "w") as file:
+        ...     _ = file.write("fish,krill\\n0.25,0.75\\n0.5,0.5\\n")
+        >>> diet = jaxabc.read_compositions("diet.csv")
+        >>> diet.columns, np.asarray(diet).shape
+        (('fish', 'krill'), (2, 2))
     """
 
     values: np.ndarray

@@ -39,15 +39,30 @@ def simplex_gibbs(
 ) -> Posterior:
     """Draws from the exact posterior of the latent Gaussian model, given rows of proportions.
 
-    A row y is the projection of z = y − s + mean(s), for any slack s ≥ 0 that is zero in the
-    positive parts of y. A sweep draws each slack from its truncated normal, then the parameters
-    from their normal-inverse-Wishart conditional under the prior |Σ|^(−D/2). A Metropolis-Hastings
-    test of that draw puts the real prior in its place. It holds for the projection only.
+    The model is that of Butler, Glasbey and Wanless (2007). A row y is the projection of z = y − s
+    + mean(s), for any slack s ≥ 0 that is zero in the positive parts of y. A sweep draws each slack
+    from its truncated normal, then the parameters from their normal-inverse-Wishart conditional
+    under the prior |Σ|^(−D/2). A Metropolis-Hastings test of that draw puts the real prior in its
+    place. It holds for the projection only.
 
     Args:
+        key: A PRNG key.
+        rows: Proportions, of shape (observations, parts).
         num_samples: The total over the chains.
+        num_chains: How many chains run side by side.
         burn_in, thin: Sweeps dropped at the start, and sweeps between two kept draws.
         prior: As for `simplex`.
+
+    Returns:
+        The chains' draws of the parameters of `simplex`.
+
+    Examples:
+        >>> rows = jaxabc.models.simplex_example("2a")
+        >>> posterior = jaxabc.models.simplex_gibbs(
+        ...     jax.random.key(0), rows, num_samples=400, num_chains=2, burn_in=100
+        ... )
+        >>> posterior.samples["mu"].shape
+        (400, 1)
     """
     rows = check_rows(rows)
     count, num_parts = rows.shape

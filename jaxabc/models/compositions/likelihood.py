@@ -26,9 +26,23 @@ _NAMES = ("mu", "log_sigma", "correlation")
 def simplex_log_likelihood(params: Params, rows: Any) -> jax.Array:
     """The exact log-likelihood of rows of two or three proportions; differentiable in `params`.
 
-    A row inside the simplex contributes the Gaussian density of its first D − 1 parts. On the edge
-    where part k is zero, y_i = (1 + z_i − z_j) / 2, and the row contributes the density of y_i
-    times P(z_k ≤ 0 | y_i). Vertex i has the probability that z_i − z_j ≥ 1 for every other j.
+    The model is that of Butler, Glasbey and Wanless (2007). A row inside the simplex contributes
+    the Gaussian density of its first D − 1 parts. On the edge where part k is zero, y_i = (1 + z_i
+    − z_j) / 2, and the row contributes the density of y_i times P(z_k ≤ 0 | y_i). Vertex i has the
+    probability that z_i − z_j ≥ 1 for every other j.
+
+    Args:
+        params: `mu`, `log_sigma` and, for three parts, `correlation`, as in `simplex`.
+        rows: Proportions, of shape (observations, parts).
+
+    Returns:
+        The sum over the rows.
+
+    Examples:
+        >>> params = {"mu": jnp.zeros(1), "log_sigma": jnp.zeros(1)}
+        >>> value = jaxabc.models.simplex_log_likelihood(params, np.array([[0.0, 1.0]]))
+        >>> round(float(np.exp(value)), 3)  # Half of the latent values are below zero.
+        0.5
     """
     rows = _check_few_parts(rows)
     mu, factor = jnp.ravel(jnp.asarray(params["mu"])), covariance_factor(params)
@@ -142,7 +156,22 @@ class MaximumLikelihood(Reported):
 
 
 def simplex_maximum_likelihood(rows: Any) -> MaximumLikelihood:
-    """Fit the latent Gaussian model to rows of two or three proportions, by L-BFGS."""
+    """Fit the latent Gaussian model to rows of two or three proportions, by L-BFGS.
+
+    The model is that of Butler, Glasbey and Wanless (2007); see `simplex_log_likelihood`.
+
+    Args:
+        rows: Proportions, of shape (observations, parts).
+
+    Returns:
+        The fit: `params` and `standard_errors` by name, their `covariance`, the `log_likelihood`,
+        and whether it `converged`.
+
+    Examples:
+        >>> fit = jaxabc.models.simplex_maximum_likelihood([[0.4, 0.6], [0.5, 0.5], [0.6, 0.4]])
+        >>> round(float(fit.params["mu"][0]), 2)
+        0.5
+    """
     rows = np.asarray(_check_few_parts(rows))
     size = rows.shape[1] - 1
     # The search runs over mu in units of the data's spread, log_sigma, and atanh(correlation).

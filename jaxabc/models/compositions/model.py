@@ -49,12 +49,21 @@ def simplex(
     correlation matrices.
 
     Args:
+        num_parts: D, the parts of each row.
+        num_observations: The rows of a data set.
         summaries: Groups of summaries. The paper's are "means", "variances" (doubled),
             "differences" (of the means of two parts, halved), "zeros" and "ones" (shares of rows).
             They are the default up to three parts. With more they cannot identify the
             correlations, and "covariances" (doubled) and "joint_zeros" are added.
         transformation: A function from one latent row to proportions, in place of the projection.
         prior: Entries to replace in the default prior, or a prior object.
+
+    Returns:
+        The model.
+
+    Examples:
+        >>> jaxabc.models.simplex(num_parts=3, num_observations=50).parameter_names
+        ('mu', 'log_sigma', 'correlation')
     """
     num_parts = check_count("num_parts", num_parts, minimum=2)
     shape = (check_count("num_observations", num_observations), num_parts)
@@ -78,9 +87,20 @@ def simplex(
 
 
 def simplex_example(name: str, key: Any = None) -> jax.Array:
-    """200 rows drawn at the parameters of one of the paper's data sets, "2a" to "2e", "3a" to "3c".
+    """Rows drawn at the parameters of one of the data sets of Butler, Glasbey and Wanless (2007).
 
     The paper's own draws were not published. As there, one key serves for all the sets.
+
+    Args:
+        name: "2a" to "2e" for two parts, or "3a" to "3c" for three.
+        key: A PRNG key; fixed by default.
+
+    Returns:
+        200 rows of proportions.
+
+    Examples:
+        >>> jaxabc.models.simplex_example("2a").shape
+        (200, 2)
     """
     params = {k: jnp.array(v) for k, v in EXAMPLES[check_choice("example", name, EXAMPLES)].items()}
     params["log_sigma"] = jnp.log(params.pop("sigma"))

@@ -11,11 +11,21 @@ FEW_PARTS = 8
 
 
 def project_to_simplex(points: ArrayLike) -> jax.Array:
-    """The nearest proportions to each point; the last axis holds the parts.
+    """The nearest proportions to each point.
 
     The projection of z is max(z - shift, 0), where shift is the largest of
     (sum of the k largest parts - 1) / k over k. Parts are measured from the largest, so that
     a vertex is exactly 1 and a face exactly 0 in any precision.
+
+    Args:
+        points: Any real numbers; the last axis holds the parts.
+
+    Returns:
+        An array of the same shape, not negative, whose last axis sums to 1.
+
+    Examples:
+        >>> jaxabc.models.project_to_simplex(jnp.array([1.0, 0.5, -0.5])).tolist()
+        [0.75, 0.25, 0.0]
     """
     points = jnp.asarray(points)
     if points.ndim == 0 or points.shape[-1] == 0:

@@ -54,7 +54,18 @@ def summarize_rows(rows: Any, names: tuple[str, ...]) -> list[jax.Array]:
 
 
 def simplex_distance(simulated: Any, observed: Any) -> jax.Array:
-    """The mean absolute difference of the summaries, as in Butler et al. (2007)."""
+    """The mean absolute difference of the summaries, as in Butler et al. (2007).
+
+    Args:
+        simulated, observed: Summary vectors of `simplex`.
+
+    Returns:
+        The distance. Pass the function itself as a sampler's `distance=`.
+
+    Examples:
+        >>> float(jaxabc.models.simplex_distance(jnp.array([0.5, 0.25]), jnp.zeros(2)))
+        0.375
+    """
     return jnp.mean(jnp.abs(simulated - observed))
 
 

@@ -59,7 +59,8 @@ def allele_genealogies(
 ) -> Process:
     """Histories of a sample, drawn backwards; `sis` gives the unordered sample's probability.
 
-    Each coalescence is a stopping time. Likelihood curves may vary `theta`.
+    From section 6 of Chen, Xie and Liu (2005). Each coalescence is a stopping time. Likelihood
+    curves may vary `theta`.
 
     Args:
         counts: How many genes of each type were sampled, zeros included.
@@ -69,6 +70,15 @@ def allele_genealogies(
             far more particles.
         mutation_matrix: P, whose rows sum to 1. By default a step of one type up or down,
             reflected at both ends.
+
+    Returns:
+        The process, for `sis` or `likelihood_curve`.
+
+    Examples:
+        >>> process = jaxabc.models.allele_genealogies([0, 1, 4, 4, 1, 0], theta=2.0)
+        >>> result = jaxabc.sis(jax.random.key(0), process, num_particles=200, progress=False)
+        >>> 0 < float(result.estimate) < 0.01
+        True
     """
     arguments.check_choice("proposal", proposal, ("stephens_donnelly", "griffiths_tavare"))
     sample = _check_counts(counts)
@@ -285,17 +295,26 @@ def _log_density(params: Params, now: Ancestors, before: Ancestors) -> Array:
 def allele_counts(
     num_genes: int, num_types: int = 20, *, mutation_matrix: Any = None, prior: Any = None
 ) -> Model:
-    """The forward simulator of the samples behind `allele_genealogies` (Algorithm 2), for ABC.
+    """The forward simulator of the samples behind `allele_genealogies`, for ABC.
 
-    The data are the counts of each type. The summaries are the number of types present, the
-    variance of the type's index and the heterozygosity, both with n - 1. A history with more
-    than a million mutations makes the simulation invalid.
+    It is Algorithm 2 of Chen, Xie and Liu (2005). The data are the counts of each type. The
+    summaries are the number of types present, the variance of the type's index and the
+    heterozygosity, both with n - 1. A history with more than a million mutations makes the
+    simulation invalid.
 
     Args:
         num_genes: The size of the sample.
         num_types: The number of types, if there is no `mutation_matrix`.
         mutation_matrix: As in `allele_genealogies`.
         prior: Replaces the default, `theta` uniform on (0, 30).
+
+    Returns:
+        The model.
+
+    Examples:
+        >>> model = jaxabc.models.allele_counts(num_genes=10)
+        >>> model.parameter_names, len(model.summary_names)
+        (('theta',), 3)
     """
     num_genes = arguments.check_count("num_genes", num_genes, minimum=2)
     if mutation_matrix is not None:

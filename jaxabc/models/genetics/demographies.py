@@ -27,6 +27,13 @@ class Demography:
         generations: `generations(ages, params)` maps an array of standard coalescent ages (a pair
             merges at rate 1) to generations before the present, element by element.
         prior: a NumPyro distribution for each parameter that `generations` reads.
+
+    Examples:
+        >>> constant = jaxabc.models.Demography(
+        ...     lambda ages, params: ages * params["size"], {"size": dist.LogUniform(100, 10_000)}
+        ... )
+        >>> sorted(jaxabc.models.microsatellites(constant, 10, 2).prior)
+        ['mu', 'size']
     """
 
     generations: Callable[[jax.Array, Params], jax.Array]
@@ -52,11 +59,14 @@ class Demography:
         Args:
             size: `size(t, params)`, the number of gene copies at the scalar time `t`. It may
                 overflow to infinity or underflow to zero.
-            prior: a NumPyro distribution for each parameter that `size` reads.
+            prior: A NumPyro distribution for each parameter that `size` reads.
             jumps: `jumps(params)`, the times at which N jumps. They become edges of cells, which
                 makes a piecewise constant N exact however short its pieces are.
-            time_range: the end of the first cell and of the last.
-            num_cells: the number of cells.
+            time_range: The end of the first cell and of the last.
+            num_cells: The number of cells.
+
+        Returns:
+            The demography, for `microsatellites` or `sequences`.
         """
         if not callable(size):
             raise TypeError("size must be a function size(t, params) that returns N(t).")

@@ -57,6 +57,11 @@ class Tree(Struct):
         splits: For each merger, the position of the first leaf on its right: a permutation of
             1, ..., n − 1.
         labels: For each position, the member of the sample that sits there.
+
+    Examples:
+        >>> tree = jaxabc.models.Tree(np.array([3.0, 1.0]), np.array([1, 2]), np.arange(3))
+        >>> tree.num_leaves, float(tree.height), float(tree.length)
+        (3, 3.0, 7.0)
     """
 
     ages: Array
@@ -89,7 +94,12 @@ class Tree(Struct):
         return jnp.minimum(self.splits[..., 0], self.num_leaves - self.splits[..., 0])
 
     def branches(self) -> Branches:
-        """The branches of one tree, in time and memory of order n²; use `vmap` for several."""
+        """The branches of one tree, in time and memory of order n²; use `vmap` for several.
+
+        Returns:
+            For each of the 2 n − 2 branches, parents first: the positions from `first` to `stop` of
+            the leaves below it, its `length` and its `parent`.
+        """
         mergers, gap = jnp.arange(self.num_leaves - 1), self.splits[:, None]
         older = mergers < mergers[:, None]
         left = jnp.where(older & (self.splits < gap), self.splits, 0).max(1)
@@ -104,7 +114,20 @@ class Tree(Struct):
 
 
 def coalescent(key: Array, num_leaves: int) -> Tree:
-    """A tree from Kingman's coalescent, in which each pair of lineages merges at rate 1."""
+    """A tree from Kingman's coalescent, in which each pair of lineages merges at rate 1.
+
+    Args:
+        key: A PRNG key.
+        num_leaves: The size of the sample.
+
+    Returns:
+        The tree, with its ages in coalescent units.
+
+    Examples:
+        >>> tree = jaxabc.models.coalescent(jax.random.key(0), 10)
+        >>> tree.num_leaves, tree.ages.shape
+        (10, (9,))
+    """
     num_leaves = check_count("num_leaves", num_leaves, minimum=2)
     return _coalescent(jnp.stack(key_pair(key), -1), num_leaves=num_leaves)
 

@@ -46,9 +46,10 @@ def dirichlet_walk(
 ) -> Process:
     """Walks whose mean weight is u(start), where u is harmonic with given boundary values.
 
-    u(start) is the mean boundary value at the point where a simple walk leaves the grid. The
-    walks drift, and each step is weighted by (1/4) / (its probability). They stop at lines that
-    lie across the drift, every `line_spacing` steps from the start.
+    u(start) is the mean boundary value at the point where a simple walk leaves the grid (Chen, Xie
+    and Liu 2005, section 3). The walks drift, and each step is weighted by (1/4) / (its
+    probability). They stop at lines that lie across the drift, every `line_spacing` steps from the
+    start.
 
     Args:
         size: The grid has points 0..size each way; or `(width, height)`.
@@ -61,6 +62,15 @@ def dirichlet_walk(
             function of arrays `(x, y)`, scaled to the unit square. By default `{"top": 1}`.
             If values can be negative, read the result's `estimate`, not its logarithm.
         line_spacing: By default a twentieth of the grid.
+
+    Returns:
+        The process, for `sis`.
+
+    Examples:
+        >>> process = jaxabc.models.dirichlet_walk(10, start=(5, 5), drift=0.0)
+        >>> result = jaxabc.sis(jax.random.key(0), process, num_particles=1000, progress=False)
+        >>> abs(float(result.estimate) - 0.25) < 0.1  # One edge in four is the top.
+        True
     """
     (width, height), point = lattice.check_grid(size, start)
     if line_spacing is None:

@@ -55,15 +55,24 @@ class Path(NamedTuple):
 def panel_paths(states: Any, scale: Any, shape: Any, times: Any = None) -> Process:
     """Paths that agree with the states seen at the visits; `sis` gives their likelihood.
 
-    This is Algorithm 1 of the paper: each sojourn is a Weibull truncated to end before the next
-    visit that shows the other state. A stopping time is the first transition between two
-    neighbouring visits that differ.
+    This is Algorithm 1 of Chen, Xie and Liu (2005): each sojourn is a Weibull truncated to end
+    before the next visit that shows the other state. A stopping time is the first transition
+    between two neighbouring visits that differ.
 
     Args:
         states: The 0 or 1 seen at each visit, as a sequence or a string such as `"0111001"`.
         scale: `(b_0, b_1)`, named `scale_0` and `scale_1` in likelihood curves.
         shape: `(c_0, c_1)`, named `shape_0` and `shape_1`.
         times: Increasing times of the visits; by default 0, 1, 2, ...
+
+    Returns:
+        The process, for `sis` or `likelihood_curve`.
+
+    Examples:
+        >>> process = jaxabc.models.panel_paths("01", scale=(1.0, 1.0), shape=(1.0, 1.0))
+        >>> result = jaxabc.sis(jax.random.key(0), process, num_particles=2000, progress=False)
+        >>> round(float(result.estimate), 1)  # (1 − e⁻²) / 4, since the sojourns are exponential.
+        0.2
     """
     seen = _check_states(states)
     visits = _tabulate(seen, _check_times(times, len(seen)))
@@ -220,15 +229,24 @@ def _log_scale(params: Params, state: Array) -> Array:
 def panel_visits(times: Any = 35, *, num_subjects: int = 1, prior: Any = None) -> Model:
     """The forward simulator of the process behind `panel_paths`, for ABC.
 
-    The data are the states seen, of shape `(num_subjects, visits)`. The summaries count, over all
-    subjects, the visits in state 1, the changes between neighbouring visits, and the patterns
-    101 and 010. A subject with more than 100,000 transitions makes the simulation invalid.
+    From section 5 of Chen, Xie and Liu (2005). The data are the states seen, of shape
+    `(num_subjects, visits)`. The summaries count, over all subjects, the visits in state 1, the
+    changes between neighbouring visits, and the patterns 101 and 010. A subject with more than
+    100,000 transitions makes the simulation invalid.
 
     Args:
         times: Increasing times of the visits, or a number of visits at 0, 1, 2, ...
         num_subjects: Independent subjects, all seen at those times.
         prior: Replaces some or all of the default: `scale_0`, `scale_1`, `shape_0` and
             `shape_1`, each log-normal with median 1 and log-scale sd 0.5.
+
+    Returns:
+        The model.
+
+    Examples:
+        >>> model = jaxabc.models.panel_visits(5)
+        >>> model.summarize(np.array([[0, 1, 0, 1, 1]])).tolist()
+        [3.0, 3.0, 1.0, 1.0]
     """
     if np.ndim(times) == 0:
         times = np.arange(arguments.check_count("times", times, minimum=2))

@@ -35,6 +35,14 @@ def lattice_walks(
         start: The point `(x, y)`; by default a quarter of the way along each side.
         num_walks: Walks in one data set.
         prior: Replaces some or all of the default: each drift uniform on (-0.05, 0.05).
+
+    Returns:
+        The model.
+
+    Examples:
+        >>> model = jaxabc.models.lattice_walks(20, num_walks=5)
+        >>> model.parameter_names, len(model.summary_names)
+        (('drift_x', 'drift_y'), 3)
     """
     (width, height), _ = lattice.check_grid(size, (1, 1))
     if start is None:

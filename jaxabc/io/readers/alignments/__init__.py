@@ -44,8 +44,10 @@ def read_alignment(path: PathLike, *, populations: Populations = None) -> Datase
         A `Dataset` whose `values` are int8, of shape (sequences, sites): A, G, C, T are 0, 1, 2, 3.
 
     Examples:
-        >>> read_alignment("network.nex", populations=["North"]).values.shape  # doctest: +SKIP
-        (13, 8)
+        >>> with open("sample.fasta", "w") as file:
+        ...     _ = file.write(">a\\nAGCT\\n>b\\nAGCC\\n")
+        >>> jaxabc.read_alignment("sample.fasta").values.tolist()
+        [[0, 1, 2, 3], [0, 1, 2, 2]]
     """
     notes: list[str] = []
     text = read_text(path, notes, max_bytes=MAX_BYTES)

@@ -58,9 +58,11 @@ def read_microsatellites(
         (gene copies, loci): int32 if `linked`, and otherwise float32.
 
     Examples:
-        >>> toads = read_microsatellites("toads.xlsx", populations="north")  # doctest: +SKIP
-        >>> toads.values.shape, toads.linked  # doctest: +SKIP
-        ((8, 2), False)
+        >>> with open("toads.csv", "w") as file:
+        ...     _ = file.write("id,A,B\\nt1,10/11,20/20\\nt2,10/12,21/22\\n")
+        >>> toads = jaxabc.read_microsatellites("toads.csv")
+        >>> toads.values.shape, toads.linked
+        ((4, 2), False)
     """
     notes: list[str] = []
     genotypes = _parse(read_source(path, notes, sheet), path, notes, columns, count, ploidy)
@@ -92,8 +94,10 @@ def read_haplotypes(
         hold diploid genotypes they are gene copies instead, and `linked` is False.
 
     Examples:
-        >>> read_haplotypes("men.csv", count="n").values.shape  # doctest: +SKIP
-        (185, 10)
+        >>> with open("men.csv", "w") as file:
+        ...     _ = file.write("DYS19,DYS390,n\\n14,23,3\\n15,24,2\\n")
+        >>> jaxabc.read_haplotypes("men.csv", count="n").values.shape
+        (5, 2)
     """
     notes: list[str] = []
     genotypes = _parse(read_source(path, notes, sheet), path, notes, columns, count, ploidy)
@@ -121,8 +125,12 @@ def read_genepop(
         allele. A diploid individual gives two rows, which are not haplotypes.
 
     Examples:
-        >>> read_genepop("fish.gen", populations=[1, 2]).values.shape  # doctest: +SKIP
-        (356, 5)
+        >>> lines = ["Fish", "A", "B", "Pop", "one, 1011 2020", "two, 1012 0000"]
+        >>> with open("fish.gen", "w") as file:
+        ...     _ = file.write("\\n".join(lines))
+        >>> fish = jaxabc.read_genepop("fish.gen", repeat_length=1)
+        >>> fish.values.shape, int(np.isnan(fish.values).sum())
+        ((4, 2), 2)
     """
     notes: list[str] = []
     text = read_source(path, notes, sheet)

@@ -22,6 +22,11 @@ class Alignment(Struct):
         counts: How many sequences have each base at each site: sites by 4.
         variable_sites: The number of sites with more than one base.
         haplotypes: The number of distinct sequences.
+
+    Examples:
+        >>> alignment = jaxabc.models.Alignment.from_bases([[0, 1, 2], [0, 1, 3], [0, 1, 3]])
+        >>> int(alignment.variable_sites), int(alignment.haplotypes)
+        (1, 2)
     """
 
     bases: Array
@@ -31,7 +36,14 @@ class Alignment(Struct):
 
     @classmethod
     def from_bases(cls, bases: Any) -> "Alignment":
-        """The alignment of an integer array of sequences by sites, coded as `bases` is."""
+        """The alignment of sequences that are written out.
+
+        Args:
+            bases: An integer array of sequences by sites, with A = 0, G = 1, C = 2, T = 3.
+
+        Returns:
+            The alignment, with its summaries.
+        """
         bases = _check_bases(bases)
         counts = (bases[:, :, None] == jnp.arange(4)).sum(0, dtype=jnp.int32)
         variable = (counts.max(-1) < len(bases)).sum()

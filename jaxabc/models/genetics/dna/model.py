@@ -44,7 +44,7 @@ def sequences(
         summaries: Any of "variable_sites", "haplotypes", "diversity", "tajimas_d" and
             "folded_spectrum"; see `Alignment`.
         augmented: Whether `mcmc` and `smc(method="moves")` keep the tree and its mutations and
-            change them a little at a time, which reaches far smaller tolerances.
+            change them a little at a time, which allows far smaller tolerances.
         base_frequencies: The shares of A, G, C and T.
         kappa: The weight of transitions; see `f84`.
         demography: A history of population size, by name or as a `Demography`. Its parameters and
@@ -53,6 +53,14 @@ def sequences(
         prior: A dict of distributions to replace some of the defaults, or a whole prior.
         max_events: The most mutation events that an augmented state holds; a state with more is
             counted as invalid. By default about one draw in a million from the prior has more.
+
+    Returns:
+        The model.
+
+    Examples:
+        >>> model = jaxabc.models.sequences(num_sequences=10, num_sites=50)
+        >>> model.parameter_names, model.summary_names, model.record_names
+        (('theta',), ('variable_sites', 'haplotypes'), ('tmrca',))
     """
     num_sequences = check_count("num_sequences", num_sequences, minimum=2)
     num_sites = check_count("num_sites", num_sites)

@@ -54,6 +54,16 @@ def mutate(
     Returns:
         The sample's alignment. Its summaries are NaN, which samplers count as invalid, if the rate
         or a branch is negative or NaN, or a site expects more than 16,384 events.
+
+    Examples:
+        >>> @jax.jit
+        ... def simulate(key):
+        ...     first, second = jax.random.split(key)
+        ...     tree = jaxabc.models.coalescent(first, 5)
+        ...     chain = jaxabc.models.f84([0.25] * 4, kappa=2.0)
+        ...     return jaxabc.models.mutate(second, tree, 0.05, chain, num_sites=30).bases
+        >>> simulate(jax.random.key(0)).shape
+        (5, 30)
     """
     num_sites = check_count("num_sites", num_sites)
     if jnp.ndim(rate) or tree.ages.ndim != 1:

@@ -17,6 +17,11 @@ class Substitution(Struct):
     Attributes:
         frequencies: The chain's stationary distribution, from which ancestral bases are drawn.
         rates: `rates[a, b]`, the rate at which a becomes b, with zeros on the diagonal.
+
+    Examples:
+        >>> chain = jaxabc.models.f84([0.3, 0.2, 0.3, 0.2], kappa=2.0)
+        >>> round(float(chain.frequencies @ chain.rates.sum(axis=1)), 3)  # The rate of change.
+        1.0
     """
 
     frequencies: Array
@@ -58,6 +63,14 @@ def f84(base_frequencies: Any, kappa: Any) -> Substitution:
     Args:
         base_frequencies: π, in the order A, G, C, T.
         kappa: κ, zero or more. Either argument may be traced, and so be a parameter.
+
+    Returns:
+        The chain of bases, for `mutate`.
+
+    Examples:
+        >>> jukes_cantor = jaxabc.models.f84([0.25] * 4, kappa=0.0)
+        >>> [round(float(rate), 2) for rate in jukes_cantor.rates[0]]
+        [0.0, 0.33, 0.33, 0.33]
     """
     _check(base_frequencies, kappa)
     xp = _arrays_for(base_frequencies, kappa)

@@ -44,14 +44,22 @@ def microsatellites(
     Args:
         demography: "constant", "ancestral_growth", "exponential", "sudden", "bottleneck", or a
             `Demography`. Its parameters join `mu`.
-        num_individuals: the gene copies sampled, so two for each diploid individual.
-        num_loci: the loci.
-        linked: whether all loci share one tree. The summaries are then `haplotypes`, and the means
+        num_individuals: The gene copies sampled, so two for each diploid individual.
+        num_loci: The loci.
+        linked: Whether all loci share one tree. The summaries are then `haplotypes`, and the means
             over loci of `variance` and `heterozygosity`. Otherwise each locus has its own tree, the
             mean number of `alleles` replaces `haplotypes`, and `tmrca` is a mean over loci.
-        missing: for unlinked loci, a boolean array (individuals, loci) of the alleles that the
+        missing: For unlinked loci, a boolean array (individuals, loci) of the alleles that the
             sample lacks, such as `np.isnan(repeats)`. They are NaN in simulations too.
-        prior: distributions to use in place of some or all of the paper's.
+        prior: Distributions to use in place of some or all of the paper's.
+
+    Returns:
+        The model.
+
+    Examples:
+        >>> model = jaxabc.models.microsatellites("constant", num_individuals=20, num_loci=3)
+        >>> model.summary_names, model.record_names
+        (('haplotypes', 'variance', 'heterozygosity'), ('tmrca',))
     """
     history = get_demography(demography)
     shape = check_count("num_individuals", num_individuals, 2), check_count("num_loci", num_loci)
