@@ -30,7 +30,10 @@ _CPU_OPTIONS: dict[str, Any] = {
 # Every core has a batch of its own, so sharing a kernel among them only makes them wait. And JAX
 # 0.10 would remove each `optimization_barrier`, computing a value again wherever it is read.
 _PASSES, _SHARING = "xla_disable_hlo_passes", "cpu-parallel-task-assigner"
-_HOT_OPTIONS: dict[str, Any] = {_PASSES: f"{_SHARING},cse_barrier_expander"}
+_HOT_OPTIONS: dict[str, Any] = {
+    _PASSES: f"{_SHARING},cse_barrier_expander",
+    "xla_cpu_multi_thread_eigen": False,  # Threads that all wait for a shared FFT wait for ever.
+}
 # Where XLA still has its older code generator, that one compiles in half the time. Its loops run
 # several times slower, so it serves only programs that are not hot, on small arrays.
 _QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}

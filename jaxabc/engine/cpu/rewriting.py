@@ -3,6 +3,9 @@
 On a CPU JAX lowers its default generator to a loop of some fifty small kernels. Here each use of it
 becomes one vectorised kernel with the same bits, and the functions in `elementary` take the place
 of scalar ones. A simulator written with plain `jax.random` runs several times as fast for it.
+
+Batches of matrices are factorised a few at a time. JAX 0.10 shares a larger batch among its threads
+and waits for them, which never ends once every thread is itself waiting in such a call.
 """
 
 import functools
@@ -24,6 +27,9 @@ from jaxabc.engine.cpu import elementary
 _IMPLEMENTATION = "threefry2x32"
 _VECTOR_LENGTH = 16
 _ELEMENTARY = {"sin": elementary.sin, "cos": elementary.cos, "erf_inv": elementary.erf_inv}
+_LAPACK = {"cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"}
+_LAPACK |= {"ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal"}
+_UNSHARED_WORK = 4096  # In products of three sides of a matrix: well below what JAX would share.
 
 
 def for_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -48,8 +54,8 @@ def rewrite(closed: Any, *, vectorise: bool = True) -> Any:
 
     def visit(value: Any) -> Any:
         """Any parameter of an equation, rewritten; the same object if nothing changed."""
-        if type(value) is tuple:
-            items = tuple(map(visit, value))
+        if type(value) is tuple or (isinstance(value, tuple) and hasattr(value, "_make")):
+            items = getattr(value, "_make", tuple)(map(visit, value))
             return value if all(a is b for a, b in zip(items, value, strict=True)) else items
         if isinstance(value, core.Jaxpr):
             if id(value) not in done:
@@ -100,6 +106,8 @@ def _replacement(equation: Any) -> Callable[..., Any] | None:
     name, params = equation.primitive.name, equation.params
     if name == "optimization_barrier" and len(equation.invars) > 1:
         return _barriers
+    if name in _LAPACK:
+        return _few_at_a_time(equation)
     if name not in ("random_bits", "random_split", "random_fold_in"):
         return None
     is_default = generator_of(equation.invars[0].aval.dtype) == _IMPLEMENTATION
@@ -115,6 +123,29 @@ def _replacement(equation: Any) -> Callable[..., Any] | None:
         if params["bit_width"] == 32
         else None
     )
+
+
+def _few_at_a_time(equation: Any) -> Callable[..., Any] | None:
+    batch = equation.invars[0].aval.shape[:-2]
+    side = max(size for v in equation.invars for size in v.aval.shape[len(batch) :])
+    count, most = math.prod(batch), max(_UNSHARED_WORK // max(side, 1) ** 3, 1)
+    if count <= most or any(v.aval.shape[: len(batch)] != batch for v in equation.invars):
+        return None
+    calls = -(-count // most)
+    size = -(-count // calls)
+
+    def in_turn(*operands: jax.Array) -> Any:
+        rows = (x.reshape(count, *x.shape[len(batch) :]) for x in operands)
+        index = jnp.minimum(jnp.arange(calls * size), count - 1).reshape(calls, size)
+        results = lax.map(
+            lambda parts: equation.primitive.bind(*parts, **equation.params),
+            [x[index] for x in rows],
+        )
+        return jax.tree.map(
+            lambda x: lax.collapse(x, 0, 2)[:count].reshape(*batch, *x.shape[2:]), results
+        )
+
+    return jax.jit(in_turn)
 
 
 def _in_one_kernel(compute: Callable[..., jax.Array], *args: jax.Array) -> jax.Array:
