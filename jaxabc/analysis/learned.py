@@ -26,7 +26,7 @@ from jaxabc.core.model.model import Model, check_model, data_shapes
 from jaxabc.core.pytrees import Struct, float_dtype, static, take
 from jaxabc.core.results.posterior import Posterior
 from jaxabc.core.rng.keys import check_key
-from jaxabc.core.settings import usual_settings
+from jaxabc.core.settings import full_precision, usual_settings
 from jaxabc.core.status import ModelError, warn
 from jaxabc.engine.resources import check_memory
 
@@ -144,7 +144,8 @@ class _Reader:
         standard = _standardize(rows)
         features = [rows.mean(0), rows.std(0), jnp.mean(standard**3, 0), jnp.mean(standard**4, 0)]
         if rows.shape[1] <= _MOST_CORRELATED:
-            features.append((standard.T @ standard / len(rows))[np.triu_indices(rows.shape[1], 1)])
+            products = jnp.matmul(standard.T, standard, precision="highest")
+            features.append((products / len(rows))[np.triu_indices(rows.shape[1], 1)])
         return jnp.concatenate(features + ([summaries] if self.model.summary else [])), rows
 
 
@@ -226,6 +227,7 @@ class _Predictor(Struct):
     def _powers(self, inputs: Any) -> jax.Array:
         return jnp.concatenate([inputs**power for power in range(1, self.degree + 1)], axis=1)
 
+    @full_precision()
     def __call__(self, features: Any, rows: Any) -> tuple[jax.Array, jax.Array]:
         inputs = self.scaler(features)
         powers = self._powers(inputs)

@@ -63,7 +63,9 @@ def _climb(space: Space, params: Params, log_weights: Any) -> Params:
         return -0.5 * jnp.sum((white - centre) ** 2, axis=1) / bandwidth**2
 
     def shift(_: Any, centre: jax.Array) -> jax.Array:
-        return normalize(by_likelihood + log_kernels(centre)) @ white
+        return jnp.matmul(
+            normalize(by_likelihood + log_kernels(centre)), white, precision="highest"
+        )
 
     candidates = white[:: max(len(white) // _CANDIDATES, 1)]
     heights = map_in_blocks(

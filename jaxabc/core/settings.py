@@ -40,6 +40,17 @@ def is_tracing() -> bool:
 
 
 @contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Products traced meanwhile, and their gradients, keep every bit. It also decorates.
+
+    By default a GPU since Ampere rounds the factors to 10 bits, and a TPU to 7. It is for the
+    library's own arithmetic: no function of the user's is called inside it.
+    """
+    with jax.default_matmul_precision("highest"):
+        yield
+
+
+@contextlib.contextmanager
 def usual_settings() -> Iterator[None]:
     """Set aside the caller's `disable_jit`, strict promotion and mesh. It also decorates."""
     with contextlib.ExitStack() as stack:

@@ -17,6 +17,7 @@ from jaxabc.analysis.fitting.networks import (
     train,
 )
 from jaxabc.core.pytrees import Struct, static
+from jaxabc.core.settings import full_precision
 
 
 class Components(NamedTuple):
@@ -58,6 +59,7 @@ class Family:
             upper *= _pick(self.pairs[1], jnp.exp(log_diagonal))
         return Components(jax.nn.log_softmax(logits[0], axis=0), means, log_diagonal, upper)
 
+    @full_precision()
     def standardize(self, mixture: Components, targets: Any) -> tuple[jax.Array, jax.Array]:
         """U (target − mean) for each component, and the log of its weight times its density."""
         gaps = targets.T[:, None] - mixture.means
@@ -76,6 +78,7 @@ class Family:
         return self.loss(apply_layers(layers, inputs.T), targets)
 
 
+@full_precision()
 def _pick(index: np.ndarray, values: jax.Array) -> jax.Array:
     # As a product, whose gradient is another product rather than a scatter.
     return jnp.tensordot(np.eye(len(values), dtype=values.dtype)[index], values, 1)
@@ -118,10 +121,12 @@ class Trend(Struct):
         """Of the map from targets to residuals."""
         return float(np.linalg.slogdet(self.whitening)[1])
 
+    @full_precision()
     def predict(self, inputs: Any) -> Any:
         """The fitted targets."""
         return self.intercept + inputs @ self.slopes
 
+    @full_precision()
     def residuals(self, inputs: Any, targets: Any) -> Any:
         """The whitened residual of each row."""
         return (targets - self.predict(inputs)) @ self.whitening.T

@@ -18,6 +18,7 @@ import numpy as np
 
 from jaxabc.core.pytrees import Struct, float_dtype, take
 from jaxabc.core.rng.keys import key_words
+from jaxabc.core.settings import full_precision
 
 Layers = list[tuple[Any, Any]]
 
@@ -48,6 +49,7 @@ def as_floats(tree: Any) -> Any:
     return jax.tree.map(lambda x: np.asarray(x, float_dtype()), tree)
 
 
+@full_precision()
 def apply_layers(layers: Layers, features: Any) -> jax.Array:
     """The outputs for each column of `features`; hidden units are SiLU."""
     for matrix, bias in layers[:-1]:
@@ -93,6 +95,7 @@ class Scaler(Struct):
         floor = np.where(use_log, least / 100, 0)
         return as_floats(cls(floor, centre, scale, soft.mean(axis=0), whitening))
 
+    @full_precision()
     def __call__(self, rows: Any) -> Any:
         """The scaled rows; NumPy in, NumPy out."""
         xp: Any = np if isinstance(rows, np.ndarray) else jnp

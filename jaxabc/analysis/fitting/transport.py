@@ -10,6 +10,7 @@ from jax.scipy.special import erfc, ndtri
 from jaxabc.analysis.fitting.conditional import Components, Conditional, Family
 from jaxabc.analysis.fitting.networks import as_floats, in_chunks
 from jaxabc.core.pytrees import Struct
+from jaxabc.core.settings import full_precision
 
 _PROBES = 48
 _BISECTIONS = 26
@@ -51,6 +52,7 @@ class Transport(Struct):
         log_densities = np.logaddexp.reduce(terms, axis=1)
         return as_floats(cls(network, inputs, mixture, factors, probes, log_densities))
 
+    @full_precision()
     def distances(self, summaries: Any) -> jax.Array:
         """For each row s, the root mean square of log q(θ | s) − log q(θ | observed) at the probes.
 
