@@ -7,7 +7,8 @@ import sys
 import threading
 import traceback
 import warnings
-from collections.abc import Iterator, Sequence
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     precision = jax.enable_x64(True) if options.float64 else contextlib.nullcontext()
     try:
         with _short_warnings(), _terminate_like_ctrl_c(), precision:
-            status = getattr(commands, options.command)(options)
+            status = _command(options.command)(options)
             sys.stdout.flush()
             return status
     except KeyboardInterrupt:
@@ -43,6 +44,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         say("error", _explain(error, getattr(options, "model", "")))
         return 1
+
+
+def _command(name: str) -> Callable[[Namespace], int]:
+    if name == "check-device":  # Its problems are built on import, which no other command needs.
+        from jaxabc.cli.device import check_device
+
+        return check_device
+    return getattr(commands, name)
 
 
 def _explain(error: Exception, model: str) -> str:

@@ -23,12 +23,14 @@ _EXAMPLES = {
   jaxabc sweep sequences --grid theta=0.01:0.1:10 --num-simulations 1e5 --out grid/
   jaxabc sweep my_model.py:model -n 1e10 --out table/ --rank 3 --world-size 100""",
     "show": "  jaxabc show men.npz --plot men.png",
+    "check-device": "  jaxabc check-device\n  jaxabc check-device --only rejection,sis --json",
 }
 _PURPOSES = {
     "run": "fit a model to a file, or to its published observation",
     "summarize": "print the summaries of a file",
     "sweep": "write simulations to a folder of Parquet files; run it again to resume or extend",
     "show": "print a saved posterior, sweep or checkpoint",
+    "check-device": "check the answers that the GPU gives, and print its rates beside the CPU's",
 }
 
 
@@ -74,13 +76,14 @@ def make_parser() -> Parser:
         ("summarize", _summarize),
         ("sweep", _sweep),
         ("show", _show),
+        ("check-device", _check_device),
     ):
         purpose = _PURPOSES[name]
-        positionals = {"show": "PATH", "summarize": "MODEL FILE"}.get(name, "MODEL [FILE]")
+        positionals = {"show": "PATH ", "summarize": "MODEL FILE ", "check-device": ""}
         command = parser.commands[name] = subparsers.add_parser(
             name,
             help=purpose,
-            usage=f"jaxabc {name} {positionals} [options]",
+            usage=f"jaxabc {name} {positionals.get(name, 'MODEL [FILE] ')}[options]",
             description=f"{purpose[0].upper()}{purpose[1:]}.",
             epilog=f"examples:\n{_EXAMPLES[name]}",
         )
@@ -200,6 +203,12 @@ def _sweep(parser: Parser) -> None:
     _option(group, "--world-size", "W", "the number of jobs", type=values.count)
     _option(group, "--shard-size", "N", "the most rows in a file", type=values.count)
     _engine(parser)
+
+
+def _check_device(parser: Parser) -> None:
+    _option(parser, "--only", "NAMES", "the rows to run, joined by commas (default: all)")
+    _option(parser, "--seconds", "S", "for a built-in model (default: 3)", type=float, default=3.0)
+    _option(parser, "--devices", "N", "how many devices to use (default: all)", type=values.count)
 
 
 def _show(parser: Parser) -> None:

@@ -31,6 +31,9 @@ Observed: TypeAlias = ArrayLike | Mapping[str, Any]
 DistanceLike: TypeAlias = str | Callable[[Any, Any], Any] | None
 """A distance's name, an object of `jaxabc.distances`, a function, or None for the default."""
 
+Device: TypeAlias = Any
+"""One of `jax.devices()`, whose class a type checker cannot see."""
+
 Devices: TypeAlias = int | jax.Device | Sequence[jax.Device] | None
 """How many of JAX's devices to use, or which; None for all."""
 

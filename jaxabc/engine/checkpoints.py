@@ -118,10 +118,14 @@ class Checkpoint:
         ]
         return jax.tree.unflatten(structure, restored)
 
-    def save(self, stage: int, state: Any, *, force: bool = False) -> None:
-        """Write `state` if it is time to. A disk that fills up during the run does not end it."""
+    def is_due(self) -> bool:
+        """Whether it is time to write again."""
+        return self._writes and time.monotonic() >= self._due
+
+    def save(self, stage: int, state: Any) -> None:
+        """Write `state`. A disk that fills up during the run does not end it."""
         started = time.monotonic()
-        if not self._writes or (started < self._due and not force):
+        if not self._writes:
             return
         self._arrays |= _flatten(f"state/{stage}/", state)
         try:

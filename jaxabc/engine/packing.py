@@ -9,16 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxabc.core.types import Array, PyTree
+
 
 @dataclasses.dataclass(frozen=True)
 class Packing:
     """The structure, shapes and types of one row."""
 
     structure: Any
-    leaves: tuple[tuple[tuple[int, ...], Any], ...]
+    leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]
 
     @classmethod
-    def of(cls, row: Any) -> "Packing":
+    def of(cls, row: PyTree) -> "Packing":
         """The packing for rows shaped like `row`."""
         leaves, structure = jax.tree.flatten(row)
         return cls(structure, tuple((tuple(x.shape), np.dtype(x.dtype)) for x in leaves))
@@ -32,7 +34,7 @@ class Packing:
         """The words in a row."""
         return sum(self.widths())
 
-    def columns(self, rows: Any) -> list[jax.Array]:
+    def columns(self, rows: PyTree) -> list[jax.Array]:
         """The words of each leaf of a batch of rows."""
         return [
             lax.bitcast_convert_type(leaf.astype(_carrier(dtype)), jnp.uint32).reshape(len(leaf), n)
@@ -41,11 +43,11 @@ class Packing:
             )
         ]
 
-    def pack(self, rows: Any) -> jax.Array:
+    def pack(self, rows: PyTree) -> jax.Array:
         """The words of a batch of rows."""
         return jnp.concatenate(self.columns(rows), axis=1)
 
-    def unpack(self, words: Any) -> Any:
+    def unpack(self, words: Array) -> PyTree:
         """The batch of rows in `words`."""
         leaves, start = [], 0
         for (shape, dtype), width in zip(self.leaves, self.widths(), strict=True):

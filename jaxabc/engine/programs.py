@@ -16,8 +16,11 @@ import numpy as np
 from jaxabc.core.machine import cpu_cores
 from jaxabc.core.pytrees import float_dtype
 from jaxabc.core.settings import tracing_settings
+from jaxabc.core.types import PyTree
 from jaxabc.engine.cpu.interpreter import UnsuitableError, interpret
 from jaxabc.engine.cpu.rewriting import for_cpu, rewrite
+from jaxabc.engine.placement import Layout
+from jaxabc.engine.resources import is_set, runs_as_cpu
 
 PLAIN_SWITCH = "JAXABC_PLAIN_JAX"
 """The environment variable that leaves every program to JAX as it was written."""
@@ -66,10 +69,10 @@ class Bound:
 class Program:
     """The shapes of a program's results, known at once, and the program, compiled by a thread."""
 
-    shapes: Any
+    shapes: PyTree
     executable: Future[Any]
 
-    def zeros(self) -> Any:
+    def zeros(self) -> PyTree:
         """Stand-ins for its results."""
         return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self.shapes)
 
@@ -84,12 +87,12 @@ def _threads(process: int, purpose: str, count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, thread_name_prefix=f"jaxabc-{purpose}")
 
 
-def program(function: Callable[..., Any], args: Any, sharding: Any, use: Use) -> Program:
-    """`function`, for arguments shaped like `args` and placed by `sharding`."""
+def program(function: Callable[..., Any], args: PyTree, layout: Layout, use: Use) -> Program:
+    """`function`, for arguments shaped like `args`. They and its results lie as `layout` says."""
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple(map(_form, leaves))
-    is_plain = os.environ.get(PLAIN_SWITCH, "").lower() not in ("", "0", "false")
-    return _program(function, structure, shapes, sharding, use, is_plain, tracing_settings())
+    is_tuned = runs_as_cpu(layout.device) and not is_set(PLAIN_SWITCH)
+    return _program(function, structure, shapes, layout, use, is_tuned, tracing_settings())
 
 
 def _form(leaf: Any) -> Any:
@@ -98,31 +101,34 @@ def _form(leaf: Any) -> Any:
 
 @functools.lru_cache(maxsize=256)
 def _program(
-    function: Any,
+    function: Callable[..., Any],
     structure: Any,
-    shapes: Any,
-    sharding: Any,
+    shapes: tuple[Any, ...],
+    layout: Layout,
     use: Use,
-    is_plain: bool,
-    settings: Any,
+    is_tuned: bool,
+    settings: tuple[Any, ...],
 ) -> Program:
     def abstract(shape: Any, dtype: Any) -> jax.ShapeDtypeStruct:
         dtype = jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
-        return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
+        return jax.ShapeDtypeStruct(shape, dtype, sharding=layout.sharding(shape))
 
-    is_tuned = next(iter(sharding.device_set)).platform == "cpu" and not is_plain
+    def laid_out(*args: PyTree) -> PyTree:
+        return layout.constrain(body(*args))
+
     is_small = sum(math.prod(shape) for shape, _ in shapes) <= _MOST_QUICK_ELEMENTS
     more = _HOT_OPTIONS if use == Use.HOT else _QUICK_OPTIONS if is_small else {}
     options = _CPU_OPTIONS | more if is_tuned else {}
     args = jax.tree.unflatten(structure, [abstract(*shape) for shape in shapes])
-    traced = jax.jit(for_cpu(function) if is_tuned and use == Use.HOT else function).trace(*args)
+    body = for_cpu(function) if is_tuned and use == Use.HOT else function
+    traced = jax.jit(laid_out if layout.is_mesh else body).trace(*args)
 
     @functools.cache
     def compiled() -> Future[Any]:
         compiling = threads("compile", min(cpu_cores(), 4))
         return compiling.submit(_compile, traced.lower(), options, float_dtype() == np.float64)
 
-    if is_tuned and use == Use.BOOKKEEPING:
+    if is_tuned and use == Use.BOOKKEEPING and not layout.is_mesh:
         with contextlib.suppress(UnsuitableError):
             return Program(traced.out_info, _interpreted(traced, compiled))
     return Program(traced.out_info, compiled())

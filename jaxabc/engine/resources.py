@@ -1,13 +1,15 @@
-"""A device's memory, and the batch size that suits it."""
+"""A device's kind and memory, and the batch size that suits it."""
 
 import dataclasses
 import functools
-from typing import Any
-
-import jax
+import os
 
 from jaxabc.core.machine import USABLE_SHARE, host_memory_bytes
 from jaxabc.core.model.costs import Cost
+from jaxabc.core.types import Device
+
+ACCELERATOR_SWITCH = "JAXABC_AS_ACCELERATOR"
+"""The environment variable that has CPU devices run as accelerators do, to test that path."""
 
 _CPU_CACHE_BYTES = 2**19
 _LARGEST_CPU_BATCH = 2048
@@ -18,17 +20,27 @@ _BLOCKS_IN_A_SEARCH = 256  # Its rounds, a few dozen, each leave half a block sp
 _GROWTH = 8
 
 
+def is_set(switch: str) -> bool:
+    """Whether an environment variable says yes."""
+    return os.environ.get(switch, "").lower() not in ("", "0", "false")
+
+
+def runs_as_cpu(device: Device) -> bool:
+    """Whether a device gets a CPU's treatment: small batches, threads, NumPy and rewriting."""
+    return device.platform == "cpu" and not is_set(ACCELERATOR_SWITCH)
+
+
 @functools.cache
-def memory_bytes(device: Any) -> int:
+def memory_bytes(device: Device) -> int:
     """The memory of a local device; for a CPU, of the machine or its container."""
     if device.platform != "cpu":
         return int((device.memory_stats() or {}).get("bytes_limit", 2**33))
     return host_memory_bytes()
 
 
-def check_memory(needed_bytes: float, what: str, device: Any = None) -> None:
-    """Refuse at once a request that cannot fit."""
-    available = memory_bytes(device or jax.local_devices()[0])
+def check_memory(needed_bytes: float, what: str, device: Device | None = None) -> None:
+    """Refuse at once a request that cannot fit on `device`; by default, in the host's memory."""
+    available = host_memory_bytes() if device is None else memory_bytes(device)
     if needed_bytes > USABLE_SHARE * available:
         raise MemoryError(
             f"{what} would need about {needed_bytes / 1e9:,.1f} GB of memory, and there are "
@@ -38,14 +50,14 @@ def check_memory(needed_bytes: float, what: str, device: Any = None) -> None:
 
 
 def choose_batch_size(
-    working_bytes: int, device: Any, *, workers: int, wanted: int | None, traced: bool
+    working_bytes: int, device: Device, *, workers: int, wanted: int | None, traced: bool
 ) -> int:
     """How many simulations of `working_bytes` each a worker runs at once.
 
     A CPU core is fastest while its batch stays in cache; a GPU wants all the lanes that fit.
     Either way a batch, even a `wanted` one, shrinks to stay within a fraction of the memory.
     """
-    on_cpu = device.platform == "cpu"
+    on_cpu = runs_as_cpu(device)
     room = max(memory_bytes(device) // (8 * working_bytes * (workers if on_cpu else 1)), 1)
     if wanted is not None:
         return min(wanted, room)

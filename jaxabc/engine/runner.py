@@ -7,10 +7,10 @@ is `lax.while_loop` and the same step is inlined.
 """
 
 import contextlib
-import dataclasses
 import math
 import time
 from collections.abc import Callable, Mapping
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
@@ -24,17 +24,20 @@ from jaxabc.core.model.model import Model
 from jaxabc.core.pytrees import is_traced, take
 from jaxabc.core.settings import is_tracing
 from jaxabc.core.status import Status
+from jaxabc.core.types import Array, Devices, PathLike, PyTree
 from jaxabc.engine.checkpoints import Checkpoint, Nudged
+from jaxabc.engine.placement import InBlocks, OnShards, Task, length, padded
 from jaxabc.engine.progress import Progress
 from jaxabc.engine.python import steps
-from jaxabc.engine.resources import Blocks, choose_batch_size, dividing
-from jaxabc.engine.workers import Task, Workers, guarded
+from jaxabc.engine.resources import Blocks, choose_batch_size, dividing, runs_as_cpu
+from jaxabc.engine.workers import Workers, guarded
 
 State = TypeVar("State")
 Describe = Callable[[Any], tuple[float, str]]
 
 _STEP_SECONDS = 0.25
 _WAKING_SECONDS = 0.001
+_FEWEST_SPLIT_LANES = 16  # A shorter array may be one that the host reads, such as a count.
 
 
 class Engine:
@@ -52,12 +55,14 @@ class Engine:
 
     Attributes:
         traced: Whether the run is inside `jit` or `vmap`.
+        xp: `jax.numpy` if so, and otherwise NumPy: for the few scalars that steer a step.
+        on_cpu: Whether the devices get a CPU's treatment.
         batch_size: The lanes that a worker runs at once.
     """
 
     def __init__(
         self,
-        inputs: Any,
+        inputs: PyTree,
         *,
         label: str,
         model: Model | None = None,
@@ -66,9 +71,9 @@ class Engine:
         identity: Callable[[], Mapping[str, Any]] | None = None,
         nudged: Nudged | None = None,
         batch_size: int | None = None,
-        devices: Any = None,
+        devices: Devices = None,
         max_seconds: float | None = None,
-        checkpoint: Any = None,
+        checkpoint: PathLike | None = None,
         progress: bool = False,
     ) -> None:
         self._started = time.monotonic()
@@ -80,11 +85,13 @@ class Engine:
                 "max_seconds and checkpoint need the host's clock and disk, so they do not work "
                 "inside jax.jit or jax.vmap. Bound the run by its number of simulations there."
             )
+        self.xp: ModuleType = jnp if self.traced else np
         self._seconds = check_seconds(max_seconds)
         cost = model.signature().cost if model else Cost()
         self._hosts = model.signature().hosts if model else ()
         self.workers = Workers(devices, traced=self.traced, in_order=cost.prints, hosts=self._hosts)
-        on_cpu, is_chosen = self.workers.device.platform == "cpu", batch_size is not None
+        self.on_cpu = on_cpu = runs_as_cpu(self.workers.device)
+        is_chosen = batch_size is not None
         if is_chosen:
             batch_size = check_count("batch_size", batch_size)
         elif model is not None and on_cpu:
@@ -115,6 +122,7 @@ class Engine:
             self._checkpoint = Checkpoint(
                 checkpoint, {"sampler": label, **named}, writes=writes, nudged=nudged
             )
+        self._indices: dict[int, np.ndarray] = {}
         self._stage = -1
         self._stopped: Status | None = None
         self._is_interrupted = False
@@ -149,33 +157,55 @@ class Engine:
     def run(self, work: Callable[..., Any], *args: Any) -> Any:
         """`work(*args)`. It first goes through it on zeros, taking one step of each loop, so
         that all its programs compile side by side."""
-        if not self.traced:
+        if self.traced:
+            return work(*args)
+        with self.workers.stopping_together():
             self.workers.rehearsing = True
             try:
                 with np.errstate(all="ignore"):
                     work(*args)
             finally:
                 self.workers.rehearsing = False
-        return work(*args)
+            return work(*args)
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
         """`function(*args)`, as bookkeeping. It must be hashable; see `programs.Bound`."""
         return self.workers.call(function, *args)
 
-    def cond(self, condition: Any, if_true: Any, if_false: Any, state: Any) -> Any:
+    def take(self, tree: PyTree, index: Array) -> PyTree:
+        """Rows of every leaf, picked where the leaves lie."""
+        return (
+            take(tree, np.asarray(index)) if self.workers.threaded else self.call(take, tree, index)
+        )
+
+    def indices(self, count: int) -> np.ndarray:
+        """The numbers of `count` lanes: one array for the run, so a device gets its own once."""
+        if count not in self._indices:
+            self._indices[count] = np.arange(count, dtype=np.int32)
+        return self._indices[count]
+
+    def cond(
+        self,
+        condition: Array,
+        if_true: Callable[[State], State],
+        if_false: Callable[[State], State],
+        state: State,
+    ) -> State:
         """`lax.cond`, or Python's `if`."""
         if self.traced:
             return jax.lax.cond(condition, if_true, if_false, state)
         taken = self.workers.rehearsing or np.asarray(condition)
         return if_true(state) if taken else if_false(state)
 
-    def map(self, function: Task, shared: Any, lanes: Any, *, block: int | None = None) -> Any:
+    def map(
+        self, function: Task, shared: PyTree, lanes: PyTree, *, block: int | None = None
+    ) -> PyTree:
         """`vmap(function, (None, 0))(shared, lanes)`, in blocks of at most `block` lanes.
 
         At most a tenth more lanes are run; unless the model is cheap, and a program for `function`
         that leaves more to spare is already compiled.
         """
-        count, workers = _length(lanes), self.workers.count
+        count, workers = length(lanes), self.workers.count
         most = block or self.batch_size
         block = self._mapped.get((function, most), 0)
         is_reused = block and (self._is_cheap or dividing(count, block, self._padders) == block)
@@ -183,27 +213,23 @@ class Engine:
             block = dividing(count, min(most, -(-count // workers)), self._padders)
         self._mapped[function, most] = block
         if self.workers.threaded:  # Free threads take the next block: one program fits any count.
-            return self._over_parts(
-                _Blocks(function, block), shared, lanes, -(-count // block), block
-            )
-        share = -(-count // (workers * block)) * block
-        return self._over_parts(_Blocks(function, block), shared, lanes, workers, share)
+            return self._on_threads(InBlocks(function, block), shared, lanes, block)
+        return self.map_shards(InBlocks(function, block), shared, lanes)
 
-    def map_shards(self, function: Task, shared: Any, lanes: Any) -> Any:
+    def map_shards(self, function: Task, shared: PyTree, lanes: PyTree) -> PyTree:
         """`function(shared, shard)` for each worker's share of `lanes`, joined again.
 
-        Its outputs have a row for each lane. The last share may be padded with the last lane.
+        Its outputs have a row for each lane. Shares are made equal by repeating the last lane.
         """
-        workers = self.workers.count
-        return self._over_parts(function, shared, lanes, workers, -(-_length(lanes) // workers))
+        workers, count = self.workers, length(lanes)
+        if workers.threaded:
+            return self._on_threads(function, shared, lanes, -(-count // workers.count))
+        return workers.call_on_all(OnShards(function, workers.mesh), shared, lanes, lanes=count)
 
-    def _over_parts(self, task: Task, shared: Any, lanes: Any, parts: int, size: int) -> Any:
-        count = _length(lanes)
-        lanes = jax.tree.map(jnp.asarray if self.traced else np.asarray, lanes)
-        if parts * size == count:
-            lanes = jax.tree.map(lambda x: x.reshape(parts, size, *x.shape[1:]), lanes)
-        else:
-            lanes = take(lanes, np.minimum(np.arange(parts * size), count - 1).reshape(parts, size))
+    def _on_threads(self, task: Task, shared: PyTree, lanes: PyTree, size: int) -> PyTree:
+        count, lanes = length(lanes), padded(jax.tree.map(np.asarray, lanes), size)
+        parts = length(lanes) // size
+        lanes = jax.tree.map(lambda x: x.reshape(parts, size, *x.shape[1:]), lanes)
         results = self.workers.spread(task, shared, lanes)
         return jax.tree.map(lambda x: x.reshape(parts * size, *x.shape[2:])[:count], results)
 
@@ -215,17 +241,17 @@ class Engine:
         """
         if not self.knows_values:
             return work(np.int32(counts.LARGEST_STEP))[0]
-        if self._is_interrupted:
-            raise KeyboardInterrupt
         most, rate, quickest = self._paces.get(name, (first, math.inf, math.inf))
         # A step must outlast its fixed cost, which is at most the quickest step so far.
         seconds = max(_STEP_SECONDS, quickest + min(3 * quickest, 8 * _STEP_SECONDS))
         seconds = steps.step_seconds(self._hosts) if self._hosts else seconds
         seconds = min(seconds, max(self._time_left(), 0.01))
         limit = int(-self.workers.agree(-max(min(most, rate * seconds), first))) // first * first
+        if self._is_interrupted or self.workers.interrupted:
+            raise KeyboardInterrupt
         started, compiling = time.monotonic(), self.workers.compile_seconds
         (result, done), self._is_interrupted = steps.salvaging(self._hosts, work, limit, first)
-        done = int(np.asarray(done))
+        result, done = self.workers.finish(result), int(np.asarray(done))
         elapsed = time.monotonic() - started - (self.workers.compile_seconds - compiling)
         if done >= limit or 32 * done > most or elapsed > seconds:
             most = min(32 * max(done, first), counts.LARGEST_STEP)
@@ -242,19 +268,28 @@ class Engine:
         return self._started + allowed - time.monotonic()
 
     def drive(
-        self, step: Callable[[State], State], state: State, describe: Describe | None = None
+        self,
+        step: Callable[[State], State],
+        state: State,
+        describe: Describe | None = None,
+        *,
+        lanes: int = 0,
     ) -> State:
         """Repeat `step` while `state.status` is `Status.RUNNING`.
 
         The clock or Ctrl-C ends the loop with its own status, and the state of the last whole
         step; later stages of the run then take no step. A restored state runs again even if it had
         ended, so a step from an ended state must end it the same way, unless its inputs changed.
-        `describe(state)` gives the progress bar's fraction and text.
+        `describe(state)` gives the progress bar's fraction and text. Between steps the state stays
+        on the devices, and a mesh splits its arrays that have a row for each of `lanes`.
         """
         if self.traced:
             return jax.lax.while_loop(_is_running, step, jax.tree.map(jnp.asarray, state))
-        if self.workers.rehearsing:
-            return step(state)
+        workers = self.workers
+        holding = workers.holding(lanes if lanes >= _FEWEST_SPLIT_LANES else 0)
+        if workers.rehearsing:
+            with holding:
+                return step(state)
         self._stage += 1
         if self._stopped is not None:
             return _with_status(state, self._stopped)
@@ -263,65 +298,45 @@ class Engine:
             if checkpoint:
                 restored = checkpoint.restore(self._stage, state)
                 state = state if restored is state else _with_status(restored, Status.RUNNING)
-                self.workers.agree(0)  # Every host has read the file before the first writes it.
-                checkpoint.save(self._stage, state, force=True)
+                workers.agree(0)  # Every host has read the file before the first writes it.
+                checkpoint.save(self._stage, state)
             try:
-                while self._stopped is None and np.asarray(_status(state)) == Status.RUNNING:
-                    state = step(state)
-                    self._between_steps(state, describe)
+                with holding:
+                    while self._stopped is None and _is_running(state):
+                        state = workers.finish(step(state))
+                        self._between_steps(state, describe)
             except KeyboardInterrupt:
                 self._stopped = Status.INTERRUPTED
                 steps.end_processes()
             finally:
                 self._progress.close()
+            state = workers.here(state)
             if checkpoint:
-                checkpoint.save(self._stage, state, force=True)
-        ended = self._stopped is None or np.asarray(_status(state)) != Status.RUNNING
-        return state if ended else _with_status(state, self._stopped)
+                checkpoint.save(self._stage, state)
+        if self._stopped is None or not _is_running(state):
+            return state
+        return _with_status(state, self._stopped)
 
     def _between_steps(self, state: Any, describe: Describe | None) -> None:
         def report() -> tuple[float, str]:
-            fraction, text = describe(state) if describe else (0.0, "")
+            fraction, text = describe(self.workers.in_sight(state)) if describe else (0.0, "")
             return max(fraction, (time.monotonic() - self._started) / self._seconds), text
 
         self._progress.show(report)
-        if self._checkpoint:
-            self._checkpoint.save(self._stage, state)
-        if self._seconds < math.inf and self.workers.agree(-self._time_left()) >= 0:
+        workers = self.workers
+        workers.next_step()
+        if self._checkpoint and workers.agree(self._checkpoint.is_due()):
+            self._checkpoint.save(self._stage, workers.here(state))
+        if workers.agree(-self._time_left()) >= 0:
             self._stopped = Status.MAX_SECONDS
-        if self._is_interrupted:
+        if self._is_interrupted or workers.interrupted:
             self._stopped = Status.INTERRUPTED
 
 
-def _length(lanes: Any) -> int:
-    return len(jax.tree.leaves(lanes)[0])
+def _is_running(state: Any) -> Array:
+    return (state.status if is_traced(state.status) else np.asarray(state.status)) == Status.RUNNING
 
 
-def _status(state: Any) -> Any:
-    return state.status
-
-
-def _is_running(state: Any) -> Any:
-    return state.status == Status.RUNNING
-
-
-def _with_status(state: Any, status: Any) -> Any:
+def _with_status(state: Any, status: Status) -> Any:
     code = np.int32(status)
     return state._replace(status=code) if hasattr(state, "_replace") else state.replace(status=code)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Blocks:
-    function: Task
-    size: int
-
-    def __call__(self, shared: Any, lanes: Any) -> Any:
-        def block(lanes: Any) -> Any:
-            return jax.vmap(self.function, (None, 0))(shared, lanes)
-
-        count = _length(lanes)
-        if count == self.size:
-            return block(lanes)
-        shape = (count // self.size, self.size)
-        results = jax.lax.map(block, jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), lanes))
-        return jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), results)

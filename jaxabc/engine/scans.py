@@ -10,9 +10,10 @@ from jax import lax
 
 from jaxabc.core import counts
 from jaxabc.core.rng.keys import Stream, key_at
+from jaxabc.core.types import Array, Key, PyTree
 from jaxabc.engine.packing import Packing
 
-Draw = Callable[[Any, Any], tuple[Any, Any]]
+Draw = Callable[[PyTree, Key], tuple[PyTree, Array]]
 """`draw(shared, key) -> (row, score)`. The score is inf to reject, and NaN if invalid."""
 
 
@@ -26,35 +27,35 @@ class Found(NamedTuple):
     invalid: Any
 
 
-def ranked(scores: Any) -> tuple[jax.Array, jax.Array]:
+def ranked(scores: Array) -> tuple[jax.Array, jax.Array]:
     """Scores, which are never negative, in order; they sort faster as integers."""
     words = lax.bitcast_convert_type(jnp.abs(scores), f"int{8 * scores.dtype.itemsize}")
     words, order = lax.sort((words, lax.iota(jnp.int32, len(scores))), num_keys=1, is_stable=True)
     return lax.bitcast_convert_type(words, scores.dtype), order
 
 
-def count_equal(scores: Any, threshold: Any) -> jax.Array:
+def count_equal(scores: Array, threshold: Array) -> jax.Array:
     """How many scores equal a finite threshold."""
     return jnp.sum((scores == threshold) & (threshold < jnp.inf), dtype=jnp.int32)
 
 
-def block_keys(key: Any, cursor: Any, part: Any, done: Any, block: int) -> Any:
+def block_keys(key: Key, cursor: counts.Count, part: PyTree, done: Array, block: int) -> Key:
     """The next block's keys. Lanes past the end repeat the last, so that none beyond it is made."""
     offset, count = part[:2]
     lanes = jnp.clip(done + jnp.arange(block), 0, jnp.maximum(count - 1, 0))
     return key_at(key, Stream.SIMULATOR, counts.advance(cursor, offset + lanes))
 
 
-def matters(scores: Any, threshold: Any) -> jax.Array:
+def matters(scores: Array, threshold: Array) -> jax.Array:
     """Whether any score is to be kept or counted."""
     return jnp.any(~(scores > threshold) & (scores != jnp.inf))
 
 
 class _Carry(NamedTuple):
     found: Found
-    filled: Any
-    done: Any
-    keys: Any
+    filled: Array
+    done: Array
+    keys: Key
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,11 +68,11 @@ class Scan:
     size: int
     block: int
 
-    def __call__(self, shared: Any, part: Any) -> Found:
+    def __call__(self, shared: PyTree, part: PyTree) -> Found:
         key, inputs, cursor, threshold = shared
         count, capacity = part[1], 2 * self.size + self.block
 
-        def has_room(carry: _Carry) -> Any:
+        def has_room(carry: _Carry) -> Array:
             return (carry.done < count) & (carry.filled <= 2 * self.size)
 
         def simulate(carry: _Carry) -> _Carry:
@@ -95,8 +96,10 @@ class Scan:
         found = lax.while_loop(lambda carry: carry.done < count, fill_and_cut, start).found
         return found._replace(rows=found.rows[: self.size], scores=found.scores[: self.size])
 
-    def _append(self, found: Found, filled: Any, rows: Any, scores: Any) -> tuple[Found, Any]:
-        def keep(state: Any) -> Any:
+    def _append(
+        self, found: Found, filled: Array, rows: PyTree, scores: Array
+    ) -> tuple[Found, Array]:
+        def keep(state: PyTree) -> PyTree:
             _, found, filled = state
             better = scores < found.threshold
             ranks = jnp.cumsum(better, dtype=jnp.int32)

@@ -4,19 +4,22 @@ Of equal scores the earlier index is kept, and the others are counted. What is k
 range alone, not on how it is cut among steps, workers and batches.
 """
 
+import dataclasses
 import functools
 import itertools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxabc.core import counts
 from jaxabc.core.pytrees import Struct, float_dtype
+from jaxabc.core.types import Array, Key, PyTree
 from jaxabc.engine.cpu.gathers import Gather, lowest
 from jaxabc.engine.cpu.numpy_rules import stable_order
 from jaxabc.engine.packing import Packing
+from jaxabc.engine.placement import OnOnlyRow, OnShards
 from jaxabc.engine.runner import Engine
 from jaxabc.engine.scans import Draw, Found, Scan, count_equal, ranked
 
@@ -33,8 +36,8 @@ class Search(Struct):
         invalid: Simulations that scored NaN.
     """
 
-    rows: Any
-    scores: Any
+    rows: Array
+    scores: Array
     tied: counts.Count
     cursor: counts.Count
     stop: counts.Count
@@ -54,17 +57,17 @@ class Search(Struct):
             scores=jnp.full_like(self.scores, jnp.inf), tied=jnp.zeros(2, jnp.uint32)
         )
 
-    def refilled(self, rows: Any, scores: Any) -> "Search":
+    def refilled(self, rows: Array, scores: Array) -> "Search":
         """The same search holding other packed rows."""
         scores, order = ranked(scores)
         return self.cleared().replace(rows=rows[order], scores=scores)
 
-    def count_within(self, score: Any) -> jax.Array:
+    def count_within(self, score: Array) -> jax.Array:
         """How many simulations scored `score` or less. Beyond the last kept, a lower bound."""
         kept = jnp.sum((self.scores <= score) & (self.scores < jnp.inf))
         return kept + jnp.where(self.scores[-1] <= score, counts.to_float(self.tied), 0)
 
-    def remaining(self) -> Any:
+    def remaining(self) -> Array | np.int32:
         """Simulations left before `stop`."""
         if isinstance(self.cursor, jax.core.Tracer) or isinstance(self.stop, jax.core.Tracer):
             return counts.gap(self.cursor, self.stop)
@@ -73,22 +76,18 @@ class Search(Struct):
 
 
 def advance(
-    engine: Engine, draw: Draw, packing: Packing, key: Any, shared: Any, search: Search
+    engine: Engine, draw: Draw, packing: Packing, key: Key, shared: PyTree, search: Search
 ) -> Search:
     """Run the search toward its `stop`, for as long as the engine likes one step to last."""
     workers, block, size = engine.workers, engine.search_block(search.stop), len(search.scores)
     name = (draw, packing, size, block)
-    xp: Any = jnp if engine.traced else np
 
-    def on_devices(count: Any, threshold: Any) -> Search:
-        share = -(-count // workers.count)
-        offsets = xp.minimum(xp.arange(workers.count + 1, dtype=np.int32) * share, count)
-        parts = (offsets[:-1], offsets[1:] - offsets[:-1])
-        task = Scan(draw, packing, size, block)
-        found = workers.spread(task, (key, shared, search.cursor, threshold), parts)
-        return engine.call(_merge, search, found, count)
+    def on_devices(count: Array) -> Search:
+        step = _OnDevices(Scan(draw, packing, size, block), workers.mesh)
+        return workers.call_on_all(step, key, shared, search, count)
 
-    def on_threads(count: Any, threshold: Any) -> Search:
+    def on_threads(count: Array) -> Search:
+        threshold = np.asarray(search.scores)[-1]
         share = max(-(-int(count) // workers.count), engine.least_share(name))
         share += -share % block
         offsets = np.minimum(np.arange(workers.count + 1) * share, count).astype(np.int32)
@@ -101,10 +100,9 @@ def advance(
         found = workers.on_threads(keep, [part for part in parts if part[1]])
         return _merge_here(search, list(itertools.chain(*found)), int(count))
 
-    def work(limit: Any) -> tuple[Search, Any]:
-        count = xp.minimum(search.remaining(), limit)
-        scan = on_threads if workers.threaded else on_devices
-        return scan(count, xp.asarray(search.scores)[-1]), count
+    def work(limit: Array) -> tuple[Search, Array]:
+        count = engine.xp.minimum(search.remaining(), limit)
+        return on_threads(count) if workers.threaded else on_devices(count), count
 
     if engine.knows_values and not search.remaining():
         return search
@@ -122,15 +120,35 @@ def _merge_here(search: Search, pieces: list[Found], count: int) -> Search:
     )
 
 
-def _merge(search: Search, found: Found, count: Any) -> Search:
+@dataclasses.dataclass(frozen=True)
+class _OnDevices:
+    """A step of a search as one program. Each device makes the keys of its own range."""
+
+    scan: Scan
+    mesh: Mesh | None
+
+    def __call__(self, key: Key, shared: PyTree, search: Search, count: Array) -> Search:
+        devices = 1 if self.mesh is None else self.mesh.size
+        offsets = jnp.minimum(
+            jnp.arange(devices + 1, dtype=jnp.int32) * -(-count // devices), count
+        )
+        found = OnShards(OnOnlyRow(self.scan), self.mesh)(
+            (key, shared, search.cursor, search.scores[-1]), (offsets[:-1], jnp.diff(offsets))
+        )
+        return _merge(search, found, count)
+
+
+def _merge(search: Search, found: Found, count: Array) -> Search:
     size = len(search.scores)
     scores, order = ranked(jnp.concatenate([search.scores, found.scores.ravel()]))
-    rows = jnp.concatenate([search.rows, found.rows.reshape(-1, search.rows.shape[1])])
+    # Picked rather than joined, so that only the rows that are kept pass between devices.
+    kept, new = order[:size], found.rows.reshape(-1, search.rows.shape[1])
+    old, new = search.rows[jnp.minimum(kept, size - 1)], new[jnp.maximum(kept - size, 0)]
     threshold = scores[size - 1]
     dropped = count_equal(scores[size:], threshold)
     dropped += jnp.sum(jnp.where(found.threshold == threshold, found.tied, 0), dtype=jnp.int32)
     return search.replace(
-        rows=rows[order[:size]],
+        rows=jnp.where(kept[:, None] < size, old, new),
         scores=scores[:size],
         tied=counts.advance(jnp.where(search.scores[-1] == threshold, search.tied, 0), dropped),
         cursor=counts.advance(search.cursor, count),

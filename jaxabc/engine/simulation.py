@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from jaxabc.core.rng.keys import Stream, check_key, key_at
 from jaxabc.core.settings import jit_is_disabled, usual_settings
 from jaxabc.core.simulation import Rows, sample_prior, simulate_one
 from jaxabc.core.space import Space
+from jaxabc.core.types import Array, Devices, Key, PyTree
 from jaxabc.engine.programs import Use
 from jaxabc.engine.python.steps import standing_in
 from jaxabc.engine.runner import Engine
@@ -31,7 +31,7 @@ class Simulations:
     """The simulations of one key and model. Number i is the same as `rejection`'s number i."""
 
     def __init__(
-        self, key: Any, model: Model, *, batch_size: int | None = None, devices: Any = None
+        self, key: Key, model: Model, *, batch_size: int | None = None, devices: Devices = None
     ) -> None:
         self.key, self.model = check_key(key), check_model(model, key)
         self.engine = Engine(
@@ -52,7 +52,7 @@ class Simulations:
             self._row_bytes[keep_data] = size + 4 * len(self.model.summary_names)
         return self._row_bytes[keep_data]
 
-    def _data_shapes(self) -> Any:
+    def _data_shapes(self) -> PyTree:
         if self._by_hand:
             return self.model.signature().data
         if isinstance(self.model.simulator, HostedSimulator):
@@ -103,7 +103,7 @@ class Simulations:
             -(-count // workers) if engine.traced else _CHUNK_BYTES // self.row_bytes(keep_data)
         )
         task = _Chunk(keep_data, block, max(-(-capacity // block), 1) * block)
-        xp: Any = jnp if engine.traced else np
+        xp = engine.xp
         given = None if params is None else {name: xp.asarray(x) for name, x in params.items()}
         pieces = []
         for first in range(0, count, workers * task.capacity):
@@ -121,19 +121,19 @@ class Simulations:
         return jax.tree.map(lambda *parts: xp.concatenate(parts), *pieces)
 
 
-def _parameters(model: Model, key: Any, given: Params | None) -> Params:
+def _parameters(model: Model, key: Key, given: Params | None) -> Params:
     return sample_prior(model, key) if given is None else Space(model).cast(given)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _arguments(
-    model: Model, key: Any, index: counts.Count, given: Params | None
-) -> tuple[Any, Params]:
+    model: Model, key: Key, index: counts.Count, given: Params | None
+) -> tuple[Key, Params]:
     key = key_at(key, Stream.SIMULATOR, index)
     return key, _parameters(model, key, given)
 
 
-def probe(model: Model, key: Any) -> Rows:
+def probe(model: Model, key: Key) -> Rows:
     """A few simulations, which tell one model from another by what it does."""
     device = jax.local_devices()[0]
     engine = Engine(key, label="probe", model=model, devices=device)
@@ -153,24 +153,24 @@ class _Chunk:
     block: int
     capacity: int
 
-    def __call__(self, shared: tuple[Any, Model], part: Any) -> Rows:
+    def __call__(self, shared: tuple[Key, Model], part: PyTree) -> Rows:
         (key, model), (start, count, given) = shared, part
 
-        def lanes(number: Any) -> jax.Array:
+        def lanes(number: Array | int) -> jax.Array:
             return jnp.clip(
                 number * self.block + jnp.arange(self.block), 0, jnp.maximum(count - 1, 0)
             )
 
-        def keys_of(number: Any) -> Any:
+        def keys_of(number: Array | int) -> Key:
             return key_at(key, Stream.SIMULATOR, counts.advance(start, lanes(number)))
 
-        def one(key: Any, params: Any) -> Rows:
+        def one(key: Key, params: Params | None) -> Rows:
             params = _parameters(model, key, params)
             return simulate_one(model, key, params, self.keep_data)
 
         simulate = jax.jit(jax.vmap(one))  # Traced once, for both its shapes and its use.
 
-        def add_block(number: Any, carry: Any) -> Any:
+        def add_block(number: Array | int, carry: PyTree) -> PyTree:
             rows, keys = carry
             new = simulate(keys, take(given, lanes(number)))
             rows = jax.tree.map(

@@ -70,7 +70,8 @@ def simulate(
         found = stream.rows(0, count)
     else:
         check_memory(count * stream.row_bytes, f"A table of {count:,} simulations")
-        found = _gather(stream, count, Progress("simulate", progress))
+        with stream.stopping_together():
+            found = _gather(stream, count, Progress("simulate", progress))
     if (made := storage.num_rows(found)) < count:
         status = Status.INTERRUPTED
         warn(f"simulate stopped early, with {made:,} of {count:,} simulations: {status.message}.")
@@ -115,6 +116,7 @@ class RowStream:
         self.given = None if params is None else _check_params(params, simulations.model)
         self.model = simulations.model
         self.traced = simulations.engine.traced
+        self.stopping_together = simulations.engine.workers.stopping_together
         self.row_bytes = simulations.row_bytes(self._keep_data)
 
     def count(self, n: Any) -> int:

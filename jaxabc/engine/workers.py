@@ -1,9 +1,10 @@
 """Where compiled work runs: inline while tracing, on a thread a CPU core, or on a device mesh."""
 
 import contextlib
-import dataclasses
 import functools
 import re
+import signal
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -11,22 +12,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxabc.core.arguments import check_count
 from jaxabc.core.machine import cpu_cores
 from jaxabc.core.pytrees import float_dtype, take
-from jaxabc.core.rng.keys import is_typed
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import GUIDE, ModelError
+from jaxabc.core.types import Array, Device, Devices, PyTree
+from jaxabc.engine import placement
+from jaxabc.engine.placement import Layout, OnOnlyRow, OnShards, Task, length
 from jaxabc.engine.programs import Use, program, threads
 from jaxabc.engine.python.desk import serve
-
-Task = Callable[[Any, Any], Any]
-"""`task(shared, part)`: pure, hashable, and compiled once for each set of shapes."""
+from jaxabc.engine.resources import runs_as_cpu
 
 
-def resolve_devices(devices: Any) -> tuple[Any, ...]:
+def resolve_devices(devices: Devices) -> tuple[Device, ...]:
     """The devices that `devices=` stands for: None for all, a number of them, one, or a list."""
     if devices is None:
         default = jax.config.jax_default_device  # type: ignore[attr-defined]
@@ -70,12 +70,14 @@ class Workers:
     Attributes:
         count: How many parts run at once.
         device: The local device for work that is not spread.
+        threaded: Whether the workers are threads, and so the state is NumPy's.
         compile_seconds: The time spent waiting for the compiler so far.
         rehearsing: While set, work gives zeros, and its programs compile in the background.
+        interrupted: Whether the hosts have agreed that one of them had Ctrl-C.
     """
 
     def __init__(
-        self, devices: Any, *, traced: bool, in_order: bool = False, hosts: Sequence[Any] = ()
+        self, devices: Devices, *, traced: bool, in_order: bool = False, hosts: Sequence[Any] = ()
     ) -> None:
         chosen = resolve_devices(devices)
         local = [device for device in chosen if device.process_index == jax.process_index()]
@@ -86,37 +88,69 @@ class Workers:
         self.traced, self.device, self.hosts = traced, local[0], hosts
         self.spans_hosts = len(local) < len(chosen)
         spread = len(chosen) > 1 and not (traced and devices is None)
-        self.mesh = Mesh(np.array(chosen), ("workers",)) if spread else None
-        self.threaded = self.device.platform == "cpu" and not (traced or spread)
+        self.mesh = placement.mesh_of(chosen) if spread else None
+        self.threaded = runs_as_cpu(self.device) and not (traced or spread)
         self.count = len(chosen) if spread else cpu_cores() if self.threaded and not in_order else 1
         self.compile_seconds, self.rehearsing = 0.0, False
         self._is_alone = jax.default_backend() == "cpu" and jax.device_count() == 1
-        self._sharding = _on_one_device(self.device)
+        self._layout = self._home = Layout(self.device)
+        self._sent: list[dict[int, tuple[Array, jax.Array]]] = []
+        self.interrupted = self._is_signalled = False
+
+    @contextlib.contextmanager
+    def holding(self, lanes: int) -> Iterator[None]:
+        """Meanwhile all results stay on the devices, and on a mesh each keeps its own `lanes`."""
+        if self.threaded or self._sent:
+            yield
+            return
+        self._layout = self._home if self.mesh is None else Layout(self.mesh, lanes)
+        self._sent = [{}, {}]
+        try:
+            yield
+        finally:
+            self._layout, self._sent = self._home, []
+
+    def finish(self, tree: PyTree) -> PyTree:
+        """Wait for the work that gives `tree`, which a device may only have been handed so far."""
+        return tree if self.threaded else jax.block_until_ready(tree)
+
+    def next_step(self) -> None:
+        """Let go of what was sent to the devices, unless the last step used it."""
+        self._sent = self._sent and [{}, self._sent[0]]
 
     @guarded()
-    def call(self, function: Callable[..., Any], *args: Any, use: Use = Use.BOOKKEEPING) -> Any:
-        """`function(*args)`, on one device."""
+    def call(self, function: Callable[..., Any], *args: PyTree, use: Use = Use.BOOKKEEPING) -> Any:
+        """`function(*args)`: on one device, unless a mesh is `holding` the state."""
         if self.traced:
             return function(*jax.tree.map(jnp.asarray, args))
-        return self._ready(function, args, self._sharding, use)(*self._here(args))
+        ready = self._ready(function, args, use)
+        return ready(*(self._send(args) if self._sent else self.here(args)))
+
+    def call_on_all(self, function: Callable[..., Any], *args: PyTree, lanes: int = 0) -> Any:
+        """`function(*args)`, for one that shares its work among the devices by `OnShards`."""
+        if self.mesh is None or self._sent:
+            return self.call(function, *args, use=Use.HOT)
+        if self.traced:
+            return Layout(self.mesh).constrain(self.call(function, *args))
+        with self.holding(lanes):
+            return self.here(self.call(function, *args, use=Use.HOT))
 
     @guarded()
-    def spread(self, task: Task, shared: Any, parts: Any) -> Any:
+    def spread(self, task: Task, shared: PyTree, parts: PyTree) -> PyTree:
         """`task(shared, part)` for each row of `parts`, stacked. Threads take any number of rows;
         other workers take exactly `count`."""
-        if self.mesh is not None:
-            return self._on_mesh(task, shared, parts)
         if not self.threaded:
-            return self.call(_Alone(task), shared, parts, use=Use.HOT)
+            on_each = OnShards(OnOnlyRow(task), self.mesh)
+            return self.call_on_all(on_each, shared, parts, lanes=self.count)
         parts = jax.tree.map(np.asarray, parts)
-        rows = [take(parts, i) for i in range(len(jax.tree.leaves(parts)[0]))]
+        rows = [take(parts, i) for i in range(length(parts))]
         results = self.on_threads(self.bind(task, shared, rows[0]), rows)
         return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
-    def bind(self, task: Task, shared: Any, part: Any) -> Callable[[Any], Any]:
+    def bind(self, task: Task, shared: PyTree, part: PyTree) -> Callable[[PyTree], PyTree]:
         """`task` on the CPU, as a function from a part shaped like `part` to NumPy arrays."""
-        shared = self._here(shared)
-        ready = self._ready(task, (shared, part), self._sharding, Use.HOT)
+        shared = self.here(shared)
+        ready = self._ready(task, (shared, part), Use.HOT)
         return lambda part: jax.tree.map(np.asarray, ready(shared, part))
 
     def on_threads(self, work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
@@ -134,81 +168,69 @@ class Workers:
         return [work(items[0]), *others]
 
     def agree(self, value: float) -> float:
-        """The largest of the hosts' values, so that every host decides alike by the clock."""
-        if not self.spans_hosts:
+        """The largest of the hosts' values, so that every host decides alike by the clock. Each
+        also learns whether the run is `interrupted`."""
+        if self.mesh is None or not self.spans_hosts:
             return value
-        own = np.full(self.count, value, np.float32)
-        return float(self._on_mesh(_own_part, (), own).max())
+        value, signalled = placement.largest(self.mesh, [value, self._is_signalled])
+        self.interrupted = bool(signalled)
+        return value
 
-    def _ready(self, function: Any, args: Any, sharding: Any, use: Use) -> Any:
+    @contextlib.contextmanager
+    def stopping_together(self) -> Iterator[None]:
+        """Meanwhile, on several hosts, Ctrl-C waits until they next `agree`: one that left at once
+        would leave the others waiting in a collective. A second Ctrl-C does not wait."""
+
+        def note(*_: object) -> None:
+            if self._is_signalled:
+                raise KeyboardInterrupt
+            self._is_signalled = True
+
+        with contextlib.ExitStack() as stack:
+            if self.spans_hosts and threading.current_thread() is threading.main_thread():
+                for number in (signal.SIGINT, signal.SIGTERM):
+                    if signal.getsignal(number) is signal.default_int_handler:
+                        stack.callback(signal.signal, number, signal.signal(number, note))
+            yield
+
+    def here(self, tree: PyTree) -> PyTree:
+        """`tree`, whole, on `device` or the host. Every host of a mesh must ask at once."""
+
+        def is_away(leaf: Array) -> bool:
+            if isinstance(leaf, np.ndarray) or not isinstance(leaf, jax.Array):
+                return False
+            return leaf.sharding.device_set != {self.device}
+
+        if self._is_alone or not any(map(is_away, jax.tree.leaves(tree))):
+            return tree
+        return jax.tree.map(lambda x: self._home.put(x) if is_away(x) else x, tree)
+
+    def in_sight(self, tree: PyTree) -> PyTree:
+        """What one device has of `tree`, which a host can read without the others."""
+        if self.mesh is None:
+            return tree
+        return jax.tree.map(
+            lambda x: x.addressable_data(0) if isinstance(x, jax.Array) else x, tree
+        )
+
+    def _send(self, tree: PyTree) -> PyTree:
+        """`tree` on the devices. What every step reads, such as a model's inputs, is sent once."""
+        now, before = self._sent
+
+        def send(leaf: Array) -> Array:
+            if self._layout.holds(leaf):
+                return leaf
+            sent = now.get(id(leaf)) or before.get(id(leaf)) or (leaf, self._layout.put(leaf))
+            now[id(leaf)] = sent
+            return sent[1]
+
+        return tree if self.rehearsing else jax.tree.map(send, tree)
+
+    def _ready(self, function: Callable[..., Any], args: PyTree, use: Use) -> Callable[..., Any]:
         started = time.monotonic()
-        found = program(function, args, sharding, use)
+        found = program(function, args, self._layout, use)
         ready = (lambda *_: found.zeros()) if self.rehearsing else found.executable.result()
         self.compile_seconds += time.monotonic() - started
         if self.hosts and use != Use.BOOKKEEPING and not self.rehearsing:
             return functools.partial(serve, self.hosts, ready)
         return ready
-
-    def _here(self, tree: Any) -> Any:
-        def is_away(leaf: Any) -> bool:
-            is_jax = not isinstance(leaf, np.ndarray) and isinstance(leaf, jax.Array)
-            return is_jax and leaf.devices() != {self.device}
-
-        if self._is_alone or not any(map(is_away, jax.tree.leaves(tree))):
-            return tree
-        return jax.tree.map(lambda x: jax.device_put(x, self.device) if is_away(x) else x, tree)
-
-    def _on_mesh(self, task: Task, shared: Any, parts: Any) -> Any:
-        assert self.mesh is not None
-        sharded = _Sharded(task, self.mesh)
-        if self.traced:
-            return sharded(shared, parts)
-        everywhere = NamedSharding(self.mesh, PartitionSpec())
-        args = jax.tree.map(lambda leaf: _replicate(leaf, everywhere), (shared, parts))
-        results = self._ready(sharded, args, everywhere, Use.HOT)(*args)
-        if self.rehearsing:
-            return results
-        return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), results)
-
-
-def _on_one_device(device: Any) -> Any:
-    make = getattr(jax.sharding, "make_single_device_sharding", None)  # Newer than JAX 0.10.
-    return (make or jax.sharding.SingleDeviceSharding)(device)
-
-
-def _own_part(shared: Any, part: Any) -> Any:
-    return part
-
-
-def _replicate(leaf: Any, sharding: NamedSharding) -> jax.Array:
-    if hasattr(leaf, "dtype") and is_typed(leaf):
-        words = _replicate(jax.random.key_data(leaf), sharding)
-        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
-    value = np.asarray(leaf, jax.dtypes.result_type(leaf))
-    return jax.make_array_from_callback(value.shape, sharding, lambda index: value)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Alone:
-    task: Task
-
-    def __call__(self, shared: Any, parts: Any) -> Any:
-        return take(self.task(shared, take(parts, 0)), None)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Sharded:
-    """Each device works on its own part, and all of them receive every result."""
-
-    task: Task
-    mesh: Mesh
-
-    def __call__(self, shared: Any, parts: Any) -> Any:
-        def on_device(shared: Any, parts: Any) -> Any:
-            result = self.task(shared, take(parts, jax.lax.axis_index("workers")))
-            return jax.tree.map(lambda leaf: jax.lax.all_gather(leaf, "workers"), result)
-
-        whole = PartitionSpec()
-        return jax.shard_map(
-            on_device, mesh=self.mesh, in_specs=whole, out_specs=whole, check_vma=False
-        )(shared, parts)

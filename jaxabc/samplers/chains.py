@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.algorithms.chains import NO_RECORDS, Chains, Shared, Steps, counted
@@ -21,7 +20,10 @@ def call_without_latents(engine: Engine, function: Callable[..., Any], *args: An
     """`engine.call` for bookkeeping that may resample one batch of particles.
 
     Their latent states, which can be large, stay outside the program: it is given their numbers.
+    On a device they go through it, so that they move only when the particles are resampled.
     """
+    if not (engine.traced or engine.workers.threaded):
+        return engine.call(function, *args)
     held: list[Any] = []
 
     def over_particles(change: Callable[[Any], Any], tree: Any) -> Any:
@@ -35,14 +37,14 @@ def call_without_latents(engine: Engine, function: Callable[..., Any], *args: An
         held.append(jax.tree.map(xp.asarray, particles.latent))
         return np.arange(len(particles.log_prior), dtype=np.int32)
 
-    xp: Any = jnp if engine.traced else np
+    xp = engine.xp
     result = engine.call(function, *over_particles(set_aside, args))
     return over_particles(lambda particles: take(held[0], xp.asarray(particles.latent)), result)
 
 
 def block_size(engine: Engine, transition: Transition) -> int:
     """The chains that a worker moves at once."""
-    if transition.augmented and engine.workers.device.platform == "cpu":
+    if transition.augmented and engine.on_cpu:
         return min(engine.batch_size, _AUGMENTED_CPU_BLOCK)
     return max(engine.batch_size // transition.likelihood.replicates, 1)
 
@@ -63,7 +65,7 @@ def advance(
     Returns the chains, the steps made, and each chain's rows: the draws that fell due, then, if it
     stopped between two, its current state.
     """
-    xp: Any = jnp if engine.traced else np
+    xp = engine.xp
     count, cost = len(chains), len(chains) * transition.likelihood.replicates
     steps, thin, since = (xp.asarray(x, np.int32) for x in (steps, thin, since))
     most = counts.LARGEST_STEP // cost
@@ -75,7 +77,7 @@ def advance(
     def work(limit: Any) -> Any:
         made = xp.minimum(steps, limit)
         shared = Shared.of(problem, chains, made, thin, since, tolerance_prior)
-        lanes = (chains.particles, chains.tally, np.arange(count, dtype=np.int32))
+        lanes = (chains.particles, chains.tally, engine.indices(count))
         particles, tally, rows = engine.map(
             Steps(transition), shared, lanes, block=block_size(engine, transition)
         )

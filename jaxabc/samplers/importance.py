@@ -189,8 +189,9 @@ def _run(
     def step(state: _State) -> _State:
         search = state.search.replace(stop=problem.budget)
         search = advance(engine, draw, packing, problem.key, shared, search)
-        where = jnp.where if engine.traced else np.where
-        status = where(search.remaining() > 0, np.int32(Status.RUNNING), np.int32(Status.SUCCESS))
+        status = engine.xp.where(
+            search.remaining() > 0, np.int32(Status.RUNNING), np.int32(Status.SUCCESS)
+        )
         return _State(search, status)
 
     def describe(state: _State) -> tuple[float, str]:

@@ -140,7 +140,7 @@ def _run(engine: Engine, inputs: _Inputs, state: _State) -> tuple[_State, Poster
         spent = made / counts.to_number(problem.budget)
         if not inputs.has_epsilon:
             return spent, f"{made:,} simulations"
-        accepted = int(np.sum(np.asarray(state.search.scores) <= np.asarray(state.cut.epsilon)))
+        accepted = int((state.search.scores <= np.asarray(state.cut.epsilon)).sum())
         return max(spent, accepted / inputs.num_samples), f"{accepted:,} of {made:,} accepted"
 
     state = engine.drive(step, state, describe)

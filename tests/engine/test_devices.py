@@ -24,8 +24,8 @@ def assert_same_as_on_one_device(path):
 @pytest.mark.parametrize(
     ("names", "counts"),
     [
-        ("rejection,moves", "8"),
-        pytest.param("rejection,population,moves,mcmc,sis,sweep", "1,2,8", marks=pytest.mark.slow),
+        ("rejection,lanes", "8"),
+        pytest.param("rejection,population,moves,mcmc,sis,sweep", "2,8", marks=pytest.mark.slow),
     ],
 )
 def test_a_key_gives_the_same_result_on_any_number_of_devices(tmp_path, names, counts):
@@ -34,7 +34,7 @@ def test_a_key_gives_the_same_result_on_any_number_of_devices(tmp_path, names, c
 
 
 @pytest.mark.slow
-def test_two_processes_give_the_same_result(tmp_path):
+def test_two_processes_give_the_same_result_and_stop_together(tmp_path):
     """They run in a network namespace that has only loopback."""
     isolated = ["unshare", "--net", "--uts"]
     if (
@@ -49,5 +49,6 @@ def test_two_processes_give_the_same_result(tmp_path):
     )
     script = f"hostname localhost && ip link set lo up || exit 1; {first} & {second} && wait $!"
     subprocess.run([*isolated, "sh", "-c", script], cwd=ROOT, check=True, timeout=1800)
+    assert np.load(tmp_path / "0.npy") == np.load(tmp_path / "1.npy") > 0
     for rank in (0, 1):
         assert_same_as_on_one_device(tmp_path / f"{rank}.npz")

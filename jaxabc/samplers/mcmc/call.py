@@ -214,7 +214,7 @@ def _run(engine: Engine, inputs: mcmc_chains.Inputs, plan: Start, epsilon: Any) 
     tallied = state.chains
     if inputs.tolerance_prior is None:
         draws, tallied = plan.add_evidence(engine, problem, start, draws, tallied)
-    xp: Any = jnp if engine.traced else np
+    xp = engine.xp
     status = xp.asarray(state.status)
     is_short = xp.asarray(state.is_short) & (epsilon is not None) & (status == Status.SUCCESS)
     status = xp.where(is_short, np.int32(Status.MAX_SIMULATIONS), status)

@@ -177,7 +177,7 @@ def _within_budget(inputs: Inputs, state: State, thin: Any, is_tuned: Any) -> St
 
 def run(engine: Engine, inputs: Inputs, state: State) -> State:
     """Warm up and sample."""
-    xp: Any = jnp if engine.traced else np
+    xp = engine.xp
 
     def step(state: State) -> State:
         thin, since, recorded = (xp.asarray(x) for x in (state.thin, state.since, state.recorded))
@@ -205,7 +205,7 @@ def run(engine: Engine, inputs: Inputs, state: State) -> State:
         made = counts.to_number(state.chains.cursor)
         return done, f"{doing}, thinning by {int(state.thin):,}, {made:,} simulations"
 
-    return engine.drive(step, state, describe)
+    return engine.drive(step, state, describe, lanes=inputs.num_chains)
 
 
 def _absorb(inputs: Inputs, state: State, steps: Any, rows: Row) -> State:

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.algorithms import proposals
@@ -105,7 +104,7 @@ class Start:
         Algorithm 8 is one more generation of population SMC, around the chains' draws. Where it
         does not apply, or the budget ends first, the evidence is that of the starting run.
         """
-        xp: Any = jnp if engine.traced else np
+        xp = engine.xp
         source, tallied = start.population, chains
         known = xp.asarray(start.status) == Status.SUCCESS
         if self.by_moves:

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxabc.core.arguments import check_choice, check_count, suggest
 from jaxabc.core.process import Process
-from jaxabc.core.pytrees import float_dtype, is_traced, take
+from jaxabc.core.pytrees import float_dtype, is_traced
 from jaxabc.core.rng.keys import check_key
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import SamplingError, Status, warn
@@ -73,8 +73,27 @@ def sis(
         checkpoint: A file in which the run is saved as it goes, and from which it resumes.
         progress: Whether a long run shows a progress bar.
 
+    Returns:
+        A `SISResult`: the estimate with its standard error, and the weighted final states.
+
     Raises:
         SamplingError: If every weight was NaN. Inside `jit` or `vmap`, read `status` instead.
+
+    References:
+        Chen, Xie and Liu (2005), "Stopping-time resampling for sequential Monte Carlo methods".
+
+    Examples:
+        The chance that five uniform numbers all fall below 0.8 is 0.8⁵ = 0.328.
+
+        >>> process = jaxabc.Process(
+        ...     start=lambda key, params: (0, 0.0),
+        ...     step=lambda key, params, n: (n + 1, jnp.log(jax.random.uniform(key) < 0.8)),
+        ...     stage=lambda params, n: n,
+        ...     done=lambda params, n: n == 5,
+        ... )
+        >>> result = jaxabc.sis(jax.random.key(0), process, num_particles=2000)
+        >>> bool(abs(result.estimate - 0.8**5) < 4 * result.estimate_se)
+        True
     """
     inputs = _inputs(
         key,
@@ -107,6 +126,31 @@ def likelihood_curve(
             varied together, so their arrays must be equally long; flatten a mesh for a surface.
         num_particles: As in `sis`.
         **options: Any other options of `sis`.
+
+    Returns:
+        A `LikelihoodCurve`: the log-likelihood at each point, its standard error, and the maximum.
+
+    References:
+        Chen, Xie and Liu (2005), "Stopping-time resampling for sequential Monte Carlo methods".
+
+    Examples:
+        One wait at rate 1 is drawn, and kept if it exceeds 1. At rate r that has chance exp(−r).
+
+        >>> def wait(key, params, _):
+        ...     time = jax.random.exponential(key) / params["rate"]
+        ...     return time, jnp.log(time > 1)
+        >>> process = jaxabc.Process(
+        ...     start=lambda key, params: (0.0, 0.0),
+        ...     step=wait,
+        ...     stage=lambda params, time: 0,
+        ...     done=lambda params, time: time > 0,
+        ...     params={"rate": 1.0},
+        ...     log_density=lambda params, _, time: jnp.log(params["rate"]) - params["rate"] * time,
+        ... )
+        >>> grid = {"rate": np.array([1.0, 2.0])}
+        >>> curve = jaxabc.likelihood_curve(jax.random.key(0), process, grid, num_particles=2000)
+        >>> np.round(curve.log_likelihood).tolist()
+        [-1.0, -2.0]
     """
     defaults = dict(sis.__kwdefaults__ or {})
     for name in options:
@@ -189,14 +233,14 @@ def _run(inputs: Inputs, **options: Any) -> Any:
 
 def _sample(engine: Engine, inputs: Inputs, num_lanes: int) -> SISResult | LikelihoodCurve:
     schedule, task = inputs.schedule, Bound(_advance, num_lanes)
-    slots = np.arange(schedule.num_particles, dtype=np.int32)
+    slots = engine.indices(schedule.num_particles)
 
     def advance(state: State, goal: Goal, passed: Any = None) -> Particles:
         leg = Leg(inputs.process, inputs.grid, goal, passed)
         return engine.map_shards(task, leg, (slots, Particles(state.paths, state.ledger.tallies)))
 
     def follow(paths: Any, ledger: Any, resampled: Any, chosen: Any) -> State:
-        paths = engine.cond(resampled, lambda paths: take(paths, chosen), lambda same: same, paths)
+        paths = engine.cond(resampled, lambda old: engine.take(old, chosen), lambda old: old, paths)
         return State(paths, ledger, ledger.outcome)
 
     def one_stage(state: State) -> State:
@@ -220,7 +264,8 @@ def _sample(engine: Engine, inputs: Inputs, num_lanes: int) -> SISResult | Likel
         step, pace = several_stages, sis_lookahead.Pace(schedule)
     paths, tallies, _ = engine.map_shards(sis_stages.start, inputs, slots)
     state = State(paths, engine.call(sis_stages.init, schedule, tallies), np.int32(Status.RUNNING))
-    return engine.call(sis_stages.result, inputs, engine.drive(step, state, _describe))
+    state = engine.drive(step, state, _describe, lanes=len(slots))
+    return engine.call(sis_stages.result, inputs, state)
 
 
 def _engine(inputs: Inputs, options: dict[str, Any]) -> tuple[Engine, int]:
@@ -243,13 +288,12 @@ def _engine(inputs: Inputs, options: dict[str, Any]) -> tuple[Engine, int]:
 
     traceable = (inputs, probe.consts)  # The functions may close over traced values.
     engine = Engine(traceable, label="sis", working_bytes=8 * size, identity=identity, **options)
-    device = engine.workers.device
-    if 8 * (size + 16) * count > memory_bytes(device) or count > 2**30:
+    if 8 * (size + 16) * count > memory_bytes(engine.workers.device) or count > 2**30:
         raise MemoryError(
             f"{count:,} particles would need about {8 * (size + 16) * count / 1e9:,.1f} GB of "
             "memory. Average the estimates of several smaller runs instead."
         )
-    if options["batch_size"] is not None or device.platform != "cpu":
+    if options["batch_size"] is not None or not engine.on_cpu:
         return engine, engine.batch_size
     # The longest path of a stage keeps all lanes turning, so few particles want few lanes.
     return engine, min(engine.batch_size, 256 if count < 2**16 else 1024)
@@ -271,7 +315,7 @@ def _advance(num_lanes: int, leg: Leg, lanes: tuple[Any, Particles]) -> Particle
 
 def _describe(state: State) -> tuple[float, str]:
     ledger = state.ledger
-    ended = float(np.mean(np.asarray(ledger.tallies.stage) == ENDED))
+    ended = float((ledger.tallies.stage == ENDED).mean())
     return ended, f"stage {int(ledger.num_stages):,}, {int(ledger.num_resamplings):,} resamplings"
 
 

@@ -25,7 +25,12 @@ from jaxabc.core.weights import effective_sample_size, normalize, weighted_mean
 
 
 class Estimate(NamedTuple):
-    """A Monte Carlo estimate and its standard error."""
+    """A Monte Carlo estimate and its standard error.
+
+    Attributes:
+        value: The estimate: an array, or a pytree of them.
+        se: Its standard error, of the same form.
+    """
 
     value: Any
     se: Any
@@ -105,6 +110,13 @@ class SISResult(Struct, Reported):
             kept; inside `jit` or `vmap` the rest of that length is NaN and False.
         num_truncated, num_invalid: Paths given weight zero because they reached `max_steps`, or
             because their weight was NaN or infinite.
+        status_code: The integer behind `status`.
+
+    Examples:
+        >>> process = jaxabc.models.dirichlet_walk(size=6, start=(3, 3))
+        >>> result = jaxabc.sis(jax.random.key(0), process, num_particles=500)
+        >>> str(result.status), result.weights.shape
+        ('success', (500,))
     """
 
     log_estimate: Any
@@ -141,7 +153,11 @@ class SISResult(Struct, Reported):
     def expectation(self, function: Callable[[Any], Any]) -> Estimate:
         """The weighted mean of `function(state)`, with a standard error valid after resampling.
 
-        `function` takes one particle's final state, and gives an array or a pytree of them.
+        Args:
+            function: Takes one particle's final state, and gives an array or a pytree of them.
+
+        Returns:
+            The pair `(value, se)`, each shaped like what `function` gives.
         """
 
         def estimate(states: Any, log_weights: Array, ancestors: Array) -> Estimate:
@@ -222,6 +238,13 @@ class LikelihoodCurve(Struct, Reported):
         trusted: False where too few paths carry the weight, as happens far from the driving
             value. There the estimate is usually too low, and its standard error too small.
         run: The `SISResult` at the driving value.
+
+    Examples:
+        >>> process = jaxabc.models.allele_genealogies([3, 1], 2.0)
+        >>> grid = {"theta": np.array([1.5, 2.0, 2.5])}
+        >>> curve = jaxabc.likelihood_curve(jax.random.key(0), process, grid, num_particles=500)
+        >>> curve.log_likelihood.shape, curve.trusted.tolist()
+        ((3,), [True, True, True])
     """
 
     grid: dict[str, Any]
@@ -261,7 +284,14 @@ class LikelihoodCurve(Struct, Reported):
         ]
 
     def plot(self, **options: Any) -> Any:
-        """The curve with its error band; see `jaxabc.plots.likelihood_curves`."""
+        """The curve with its error band.
+
+        Args:
+            **options: Those of `jaxabc.plots.likelihood_curves`.
+
+        Returns:
+            What that function does.
+        """
         return upward.plot("likelihood_curves", self, **options)
 
     def _point(self, index: Any) -> str:

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxabc.algorithms.chains import (
     affordable_steps,
@@ -41,7 +40,7 @@ def run(engine: Engine, inputs: Inputs, size: int) -> State:
     level = prior_level(problem)
     particles = _first_particles(engine, transition, (problem, level), size)
     call = functools.partial(markov.call_without_latents, engine)
-    xp: Any = jnp if engine.traced else np
+    xp = engine.xp
 
     def move(state: State) -> State:
         left = xp.asarray(state.planned) - xp.asarray(state.steps)
@@ -64,7 +63,7 @@ def run(engine: Engine, inputs: Inputs, size: int) -> State:
         text += f", {made:,} simulations"
         return made / counts.to_number(problem.budget), text
 
-    state = engine.drive(step, call(initial_state, inputs, level, particles), describe)
+    state = engine.drive(step, call(initial_state, inputs, level, particles), describe, lanes=size)
     if not engine.traced and int(state.status) in (Status.MAX_SECONDS, Status.INTERRUPTED):
         spent = inputs.replace(problem=problem.spent_at(state.chains.cursor))
         state = call(_plan, spent, state).replace(status=state.status)
@@ -72,7 +71,7 @@ def run(engine: Engine, inputs: Inputs, size: int) -> State:
 
 
 def _first_particles(engine: Engine, transition: Transition, shared: Any, size: int) -> Particle:
-    indices = np.arange(size, dtype=np.int32)
+    indices = engine.indices(size)
     if transition.augmented and size <= min(_MOST_STARTED_AT_ONCE, engine.batch_size):
         return engine.call(Bound(start_all, transition), shared, indices)
     block = markov.block_size(engine, transition)

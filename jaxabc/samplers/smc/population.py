@@ -108,7 +108,7 @@ def follow_on(problem: Problem, start: Population, template: Population) -> Popu
 def run(engine: Engine, inputs: Inputs, state: State) -> State:
     """Run generations until the target, the budget, the clock or the floor ends them."""
     problem, packing = inputs.problem, inputs.packing
-    xp: Any = jnp if engine.traced else np
+    xp = engine.xp
 
     def simulate(state: State) -> State:
         shared = (problem, state.cut, state.proposal, xp.asarray(state.population.ess) == 0)
