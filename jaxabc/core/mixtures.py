@@ -1,4 +1,8 @@
-"""Gaussian mixtures shaped to a weighted cloud of points, for proposals and smoothing."""
+"""Gaussian mixtures shaped to a weighted cloud of points, for proposals and smoothing.
+
+These have a component for each of a fixed number of points, so that they run in traced programs;
+`infer` fits a varying few by NumPy on the host, in `analysis/inference/tempering.py`.
+"""
 
 import functools
 import math

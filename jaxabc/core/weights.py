@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.core.arguments import check_choice
+from jaxabc.core.types import Array
 
 SCHEMES = ("multinomial", "residual", "stratified", "systematic")
 _MOST_PAIRS = 2**18  # Up to this, comparing every pair is quicker than a loop of bisections.
@@ -23,10 +24,16 @@ def normalize(log_weights: Any) -> jax.Array:
     return weights / jnp.maximum(weights.sum(axis=-1, keepdims=True), 1)
 
 
+def effective_size(weights: Array, total: float | None = None) -> Any:
+    """Kish's (Σw)² / Σw², given Σw if it is known; zero if every weight is. NumPy in, NumPy out."""
+    xp: Any = np if isinstance(weights, np.ndarray) else jnp
+    squares = xp.sum(weights**2, axis=-1)
+    return (total or weights.sum(axis=-1)) ** 2 / xp.where(squares > 0, squares, xp.inf)
+
+
 def effective_sample_size(log_weights: Any) -> jax.Array:
-    """Kish's (Σw)² / Σw²; zero if every weight is."""
-    squares = jnp.sum(normalize(log_weights) ** 2, axis=-1)
-    return jnp.where(squares > 0, 1 / squares, 0)
+    """The `effective_size` of log weights."""
+    return effective_size(normalize(log_weights), 1)
 
 
 def _beside(weights: Any, values: Any) -> jax.Array:

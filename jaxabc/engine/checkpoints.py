@@ -14,11 +14,12 @@ import numpy as np
 from jaxabc.core.arguments import same_simulations
 from jaxabc.core.rng.keys import is_typed, key_words
 from jaxabc.core.status import warn
-from jaxabc.engine.recognition import differ_by_rounding
+from jaxabc.engine.recognition import fingerprint, is_same_model
 from jaxabc.io import archive
 
 _SHORTEST_INTERVAL = 1.0
 _TIME_SHARE = 0.05
+_MODEL = "identity/model"
 
 Nudged = Callable[[], list[dict[str, Any]]]
 
@@ -36,13 +37,10 @@ class Checkpoint:
     ) -> None:
         self.path, self._writes = Path(os.fspath(path)), writes
         self._nudged = nudged
-        self._settings: dict[str, Any] = {}
-        self._identity: dict[str, np.ndarray] = {}
-        for name, value in identity.items():
-            if all(hasattr(leaf, "dtype") for leaf in jax.tree.leaves(value) or [None]):
-                self._identity |= _flatten(f"identity/{name}/", value)
-            else:
-                self._settings[name] = json.loads(json.dumps(value))
+        self._identity = _named_arrays(identity)
+        self._settings = json.loads(
+            json.dumps({name: x for name, x in identity.items() if not _is_arrays(x)})
+        )
         self._arrays = dict(self._identity)
         self._version = archive.version_at(self.path)  # A resumed run keeps its file's version.
         self._due = 0.0
@@ -75,24 +73,15 @@ class Checkpoint:
             )
 
     def _is_rounding(self, unequal: list[str], arrays: dict[str, np.ndarray]) -> bool:
-        names = [name for name in self._identity if _is_simulated(name)]
-        if self._nudged is None or not set(unequal) <= set(names) <= set(arrays):
+        params = [name for name in self._identity if name.startswith(f"{_MODEL}/params.")]
+        outputs = [n for n in self._identity if n.startswith(_MODEL) and n not in params]
+        if self._nudged is None or not set(unequal) <= set(outputs) <= set(arrays):
             return False
-
-        def matrix(found: Mapping[str, np.ndarray]) -> np.ndarray:
-            return np.column_stack([found[n].reshape(len(found[n]), -1) for n in names]).astype(
-                float
-            )
-
-        others = [
-            {
-                k: x
-                for name, part in named.items()
-                for k, x in _flatten(f"identity/{name}/", part).items()
-            }
-            for named in self._nudged()
-        ]
-        return differ_by_rounding(matrix(arrays), matrix(self._identity), list(map(matrix, others)))
+        stored, fresh, *others = (
+            fingerprint(found[name] for name in params + outputs)
+            for found in (arrays, self._identity, *map(_named_arrays, self._nudged()))
+        )
+        return is_same_model(stored, fresh, others, sum(arrays[name][0].size for name in params))
 
     def restore(self, stage: int, state: Any) -> Any:
         """The saved state of a stage, shaped like `state`; or `state`, if none was saved."""
@@ -154,13 +143,18 @@ def _flatten(prefix: str, tree: Any) -> dict[str, np.ndarray]:
     }
 
 
-def _is_simulated(name: str) -> bool:
-    return name.startswith("identity/model") and not name.startswith("identity/model/params.")
+def _is_arrays(value: Any) -> bool:
+    return all(hasattr(leaf, "dtype") for leaf in jax.tree.leaves(value) or [None])
+
+
+def _named_arrays(identity: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    parts = (_flatten(f"identity/{name}/", x) for name, x in identity.items() if _is_arrays(x))
+    return {name: array for part in parts for name, array in part.items()}
 
 
 def _matches(name: str, saved: np.ndarray, value: np.ndarray) -> bool:
     """Arguments must be equal; simulations of the model, equal up to rounding."""
     is_float = value.dtype.kind == "f"
-    if is_float and name.startswith("identity/model"):
+    if is_float and name.startswith(_MODEL):
         return same_simulations(saved, value)
     return np.array_equal(saved, value, equal_nan=is_float)

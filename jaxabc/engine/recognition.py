@@ -4,7 +4,7 @@ A stored run knows its model by a few simulations. Where those differ, they are 
 parameters nudged in their last digits. What a nudge can do, another JAX or processor can do too.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -15,6 +15,29 @@ from jaxabc.core.status import warn
 _NUDGES = (2**-21, 2**-19, 2**-18, 2**-17)
 _MARGIN = 4
 _LOST_SHARE = 0.01  # Of a column's spread: a row that a nudge moves this far could end anywhere.
+
+
+def fingerprint(arrays: Iterable[np.ndarray], widest: int | None = None) -> np.ndarray:
+    """Arrays with a row a simulation, side by side. One with more than `widest` columns is folded
+    into so many sums, so that every element still counts."""
+    matrices = (array.reshape(len(array), -1).real.astype(float) for array in arrays if array.size)
+    return np.hstack([np.add.reduceat(x, _folds(x.shape[1], widest), axis=1) for x in matrices])
+
+
+def _folds(width: int, widest: int | None) -> range:
+    return range(0, width, -(-width // (widest or width)))
+
+
+def is_same_model(
+    stored: np.ndarray, fresh: np.ndarray, others: Iterable[np.ndarray], first: int
+) -> bool:
+    """Whether two fingerprints, whose `first` columns are parameters, come from one model.
+
+    `others` are those at the `nudged` parameters, and are read only if the parameters agree.
+    """
+    return same_simulations(stored[:, :first], fresh[:, :first]) and differ_by_rounding(
+        stored[:, first:], fresh[:, first:], [other[:, first:] for other in others]
+    )
 
 
 def nudged(params: Params) -> Iterator[Params]:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxabc.core.arguments import check_count, check_seconds, same_simulations
+from jaxabc.core.arguments import check_count, check_seconds
 from jaxabc.core.model import inputs
 from jaxabc.core.model.model import Model
 from jaxabc.core.results.posterior import Info
@@ -22,7 +22,7 @@ from jaxabc.core.tables import storage
 from jaxabc.core.tables.storage import Columns
 from jaxabc.core.tables.table import Table
 from jaxabc.engine.progress import Progress
-from jaxabc.engine.recognition import differ_by_rounding, nudged
+from jaxabc.engine.recognition import fingerprint, is_same_model, nudged
 from jaxabc.engine.simulation import Simulations
 from jaxabc.engine.tables import RowStream, describe
 from jaxabc.io.atomic import PathLike
@@ -171,14 +171,7 @@ def _identity(key: Any, stream: RowStream) -> dict[str, Any]:
 
 
 def _fingerprint(probes: Columns) -> np.ndarray:
-    matrices = [array.reshape(_PROBES, -1).real.astype(float) for array in probes.values()]
-    # Wide arrays are folded, so that every element still counts.
-    folded = [
-        np.add.reduceat(matrix, range(0, width, -(-width // _PROBED_COLUMNS)), axis=1)
-        for matrix in matrices
-        if (width := matrix.shape[1])
-    ]
-    return np.hstack(folded)
+    return fingerprint(probes.values(), _PROBED_COLUMNS)
 
 
 def _recognised(fresh: "Manifest", stored: "Manifest", stream: RowStream) -> "Manifest":
@@ -186,17 +179,10 @@ def _recognised(fresh: "Manifest", stored: "Manifest", stream: RowStream) -> "Ma
     adopted = dataclasses.replace(fresh, fingerprint=stored.fingerprint)
     if not stored.difference(fresh) or stored.difference(adopted):
         return fresh
-    probes = stream.probes(_PROBES)
-    params = storage.group(probes, "params")
-    theirs, ours, first = (
-        np.array(stored.fingerprint),
-        _fingerprint(probes),
-        _fingerprint(params).shape[1],
-    )
-    if not same_simulations(theirs[:, :first], ours[:, :first]):
-        return fresh
-    others = [_fingerprint(stream.probes(_PROBES, x))[:, first:] for x in nudged(params)]
-    return adopted if differ_by_rounding(theirs[:, first:], ours[:, first:], others) else fresh
+    params = storage.group(stream.probes(_PROBES), "params")
+    others = (_fingerprint(stream.probes(_PROBES, x)) for x in nudged(params))
+    theirs, ours = np.array(stored.fingerprint), np.array(fresh.fingerprint)
+    return adopted if is_same_model(theirs, ours, others, _fingerprint(params).shape[1]) else fresh
 
 
 def _share(count: int, rank: int, world_size: int) -> list[range]:

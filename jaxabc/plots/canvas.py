@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxabc.core.status import warn
+from jaxabc.core.weights import effective_size
 from jaxabc.core.words import printable
 from jaxabc.io.extras import require
 
@@ -108,8 +109,7 @@ class Bins:
         self.whole = bool(np.all(finite % 1 == 0)) and max(-low, high) < 2**23
         self.log = bool(low > 0 and high > 30 * median and median > 3 * lower and not self.whole)
         if count is None:
-            effective = weights.sum() ** 2 / np.sum(weights**2)
-            count = int(np.clip(2.7 * effective ** (1 / 3), 10, 60))
+            count = int(np.clip(2.7 * effective_size(weights) ** (1 / 3), 10, 60))
         low, high = (np.log(low), np.log(high)) if self.log else (low, high)
         margin = 0.15 * (high - low) or (2 if self.whole else 0.1 * abs(low) or 1)
         low, high = low - margin, high + margin

@@ -11,6 +11,7 @@ from jaxabc.core.model.model import Model
 from jaxabc.core.priors.families import log_density
 from jaxabc.core.results.columns import columns, draw_weights
 from jaxabc.core.results.posterior import Posterior
+from jaxabc.core.weights import effective_size
 from jaxabc.plots import canvas
 from jaxabc.plots.canvas import ACCENT, MUTED, Bins
 
@@ -144,7 +145,7 @@ def pairs(
     weights, marks = draw_weights(posterior), _marks(truth, posterior.samples)
     wanted = posterior.info.parameter_names if names is None else names
     table = canvas.first_few(columns(posterior.samples, wanted), 8)
-    count = int(np.clip(np.sqrt(1 / np.sum(weights**2)), 12, 60))
+    count = int(np.clip(np.sqrt(effective_size(weights, 1)), 12, 60))
     layouts = {
         name: Bins(
             draws,

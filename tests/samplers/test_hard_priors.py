@@ -245,9 +245,9 @@ def test_normal_scores_flatten_a_spike_and_invert():
     points = np.column_stack([rng.logistic(size=8000), spiked]).astype("f")
     scores = Scores.fit(points)
     assert scores.columns.tolist() == [1]
-    assert stats.kstest(scores.image(points)[:, 1], "norm").statistic < 0.02
+    assert stats.kstest(scores.forward(points)[:, 1], "norm").statistic < 0.02
     there = jax.vmap(scores.forward)(points)
-    np.testing.assert_allclose(there, scores.image(points), atol=1e-4)
+    np.testing.assert_allclose(there, scores.forward(points), atol=1e-4)
     np.testing.assert_allclose(jax.vmap(scores.back)(there)[0], points, rtol=1e-3, atol=1e-3)
 
 

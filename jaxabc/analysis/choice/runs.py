@@ -27,6 +27,7 @@ from jaxabc.core.pytrees import float_dtype
 from jaxabc.core.results.posterior import Info, Posterior, keep_draws
 from jaxabc.core.rng.keys import check_key, stage_key
 from jaxabc.core.status import JaxabcWarning, SamplingError, Status, warn
+from jaxabc.core.weights import effective_size
 from jaxabc.distances import Distance, resolve_distance
 from jaxabc.engine.simulation import Simulations
 from jaxabc.samplers.options import resolve_budget
@@ -242,7 +243,7 @@ def _reweighted(posterior: Posterior, log_factors: np.ndarray) -> Posterior:
     old = np.asarray(posterior.weights, float)
     new = old * np.exp(np.nan_to_num(log_factors, nan=-np.inf))
     kept, total = new > 0, new.sum()
-    ess = total**2 / np.sum(new**2) if total else 0.0
+    ess = effective_size(new)
     added = max(1 / ess - np.sum(old**2), 0) if total else np.inf
     bound = float(posterior.log_evidence) + np.log(min(3 / float(posterior.ess), 1))
     with np.errstate(divide="ignore"):

@@ -21,6 +21,7 @@ from jaxabc.core.results.posterior import Info, Posterior
 from jaxabc.core.rng.keys import check_key
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import Status
+from jaxabc.core.weights import effective_size
 from jaxabc.distances import Distance, differences
 from jaxabc.engine.resources import check_memory
 from jaxabc.engine.runner import Engine
@@ -115,7 +116,7 @@ def _result(run: Run, state: State, fewest: int) -> Posterior:
     chosen, weights = weighting.thin(source.rng, weights, run.num_samples)
     order = source.rng.permutation(len(chosen))
     rows, weights = take(near, chosen[order]), weights[order]
-    ess, status = weighting.effective_size(weights), Status(int(state.status))
+    ess, status = float(effective_size(weights)), Status(int(state.status))
     if status == Status.SUCCESS and ess < fewest / 2:
         spent = source.made >= run.max_simulations
         status = Status.MAX_SIMULATIONS if spent else Status.MAX_SECONDS
@@ -160,7 +161,7 @@ def _choose_tolerance(run: Run, state: State, fewest: int) -> tuple[Any, np.ndar
     near, log_weights = run.adjusted(state, state.pool.nearest(3 * wanted))
     ample = weighting.fewest_rows(log_weights, 2 * wanted)
     if ample == len(near) and len(state.pool) > 3 * wanted:
-        reached = weighting.effective_size(weighting.capped(log_weights)[0])
+        reached = float(effective_size(weighting.capped(log_weights)[0]))
         most = int(3 * wanted * min(2.4 * wanted / reached, 4))
         near, log_weights = run.adjusted(state, state.pool.nearest(most))
         ample = weighting.fewest_rows(log_weights, 2 * wanted)

@@ -19,6 +19,7 @@ from jaxabc.analysis.inference.tempering import Proposal
 from jaxabc.core.pytrees import float_dtype, select, take
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import SamplingError, Status
+from jaxabc.core.weights import effective_size
 from jaxabc.engine.programs import threads
 
 FEWEST_ROWS = 100
@@ -285,7 +286,7 @@ class Run:
         proposal = self.source.around(near.points, weights)
         log_volume = -float(weights @ proposal.log_prob(near.points))
         narrowing = (state.log_volume - log_volume) / near.points.shape[1]
-        ess, radius = weighting.effective_size(weights), float(near.distances.max())
+        ess, radius = float(effective_size(weights)), float(near.distances.max())
         spreads = np.sqrt(weights @ (near.points - weights @ near.points) ** 2)
         rounds = (
             *state.rounds[:-1],

@@ -1,10 +1,16 @@
-"""A broad Gaussian mixture around weighted draws: where to simulate next. NumPy, on the host."""
+"""A broad Gaussian mixture around weighted draws: where to simulate next.
+
+It is not the `Mixture` of `core/mixtures.py`, because it drops components as it fits them and
+chooses how many to have, which NumPy on the host can do and a traced program cannot.
+"""
 
 import dataclasses
 import functools
 import math
 
 import numpy as np
+
+from jaxabc.core.weights import effective_size
 
 _COMPONENTS = (1, 2, 4, 8)
 _EM_STEPS = 25
@@ -114,7 +120,7 @@ def _log_sum(terms: np.ndarray) -> np.ndarray:
 def _expectation_maximization(
     rng: np.random.Generator, points: np.ndarray, weights: np.ndarray, components: int
 ) -> Proposal:
-    size, effective = points.shape[1], 1 / np.sum(weights**2)
+    size, effective = points.shape[1], effective_size(weights, 1)
     centre = weights @ points
     variances = np.maximum(weights @ (points - centre) ** 2, (1e-7 * centre) ** 2 + 1e-60)
     standard = (points - centre) / np.sqrt(variances)

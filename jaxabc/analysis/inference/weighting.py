@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from jaxabc.core.weights import effective_size
+
 LARGEST_WEIGHT = 30.0
 """In units of the mean weight."""
 
@@ -33,11 +35,6 @@ def _level(weights: np.ndarray, total: float) -> float:
     above = np.arange(int(np.ceil(total)))
     levels = np.cumsum(ordered[::-1])[::-1][above] / (total - above)
     return float(levels[np.argmax(ordered[above] <= levels * (1 + 1e-12))])
-
-
-def effective_size(weights: np.ndarray) -> float:
-    """Kish's (Σw)² / Σw²."""
-    return float(weights.sum() ** 2 / np.sum(weights**2))
 
 
 def fewest_rows(log_weights: np.ndarray, wanted: float) -> int:

@@ -209,7 +209,7 @@ def _warped(chart: DensityChart, draws: Draws) -> tuple[DensityChart, np.ndarray
     points = squash.forward(points)
     scores = Scores.fit(points)
     if len(scores.columns):
-        warps, points = (*warps, scores), scores.image(points)
+        warps, points = (*warps, scores), scores.forward(points)
     return dataclasses.replace(chart, warps=warps, spreads=points.std(axis=0)), points
 
 

@@ -79,26 +79,24 @@ class Scores(NamedTuple):
         return cls(columns, values, scores)
 
     def _through(self, point: Any, before: np.ndarray, after: np.ndarray) -> Any:
-        own = point[self.columns]
-        piece = (np.arange(len(before)), jnp.sum(own[:, None] >= before[:, 1:-1], axis=1))
-        slope = jnp.asarray(np.diff(after) / np.diff(before))[piece]
-        moved = jnp.asarray(after)[piece] + slope * (own - jnp.asarray(before)[piece])
-        return point.at[self.columns].set(moved), jnp.sum(jnp.log(slope))
+        xp: Any = np if isinstance(point, np.ndarray) else jnp
+        own = point[..., self.columns]
+        piece = (np.arange(len(before)), xp.sum(own[..., None] >= before[:, 1:-1], axis=-1))
+        slope = xp.asarray(np.diff(after) / np.diff(before))[piece]
+        moved = xp.asarray(after)[piece] + slope * (own - xp.asarray(before)[piece])
+        if xp is jnp:
+            return point.at[self.columns].set(moved), slope
+        image = point.copy()
+        image[..., self.columns] = moved
+        return image, slope
 
-    def forward(self, point: Any) -> jax.Array:
+    def forward(self, point: Any) -> Any:
+        """Of one JAX point, or of each row of a NumPy matrix."""
         return self._through(point, self.values, self.scores)[0]
 
     def back(self, point: Any) -> tuple[jax.Array, jax.Array]:
-        return self._through(point, self.scores, self.values)
-
-    def image(self, points: np.ndarray) -> np.ndarray:
-        """`forward` of each row, by NumPy."""
-        image = points.copy()
-        for j, values, scores in zip(*self, strict=True):
-            piece = np.searchsorted(values[1:-1], points[:, j], side="right")
-            slopes = np.diff(scores) / np.diff(values)
-            image[:, j] = scores[piece] + slopes[piece] * (points[:, j] - values[piece])
-        return image
+        restored, slope = self._through(point, self.scores, self.values)
+        return restored, jnp.sum(jnp.log(slope))
 
 
 def _knots(values: np.ndarray, scores: np.ndarray) -> list[int]:

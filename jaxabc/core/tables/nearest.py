@@ -1,7 +1,11 @@
-"""One pass over a table that keeps the nearest rows for each of many observations."""
+"""One pass over a table that keeps the nearest rows for each of many observations.
+
+A search on the CPU shares `lowest` with it; `engine/scans.py` cannot, because a traced program
+must keep its rows in buffers of fixed size, and so sorts where NumPy partitions.
+"""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -18,6 +22,25 @@ from jaxabc.distances import Distance
 
 _MOST_ROWS = 2**16
 _MOST_ELEMENTS = 2**22
+
+
+def lowest(
+    scores: np.ndarray,
+    size: int,
+    bound: float = np.inf,
+    precedence: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> tuple[np.ndarray, Any, int]:
+    """A mask of the `size` lowest scores up to `bound`, their threshold, and how many others tie.
+
+    Ties go to the earliest positions, or to those of least `precedence(positions)`.
+    """
+    threshold = min(np.partition(scores, size - 1)[size - 1], bound)
+    kept, equal = scores < threshold, np.flatnonzero(scores == threshold)
+    room = size - np.count_nonzero(kept)
+    if precedence is not None:
+        equal = equal[np.argpartition(precedence(equal), room - 1)]
+    kept[equal[:room]] = True
+    return kept, threshold, len(equal[room:])
 
 
 class Nearest:
@@ -57,17 +80,11 @@ class Nearest:
         """Drop the rows that can no longer be among the kept."""
         rows, reaches = np.concatenate(self.rows), np.concatenate(self.reaches)
         if self.size is not None and len(rows) >= self.size:
-            tied = np.ones(len(rows), bool)
-            kept = ~tied
-            if self.epsilon is None:
-                cut = float(np.partition(reaches, self.size - 1)[self.size - 1])
-                kept, tied = reaches < cut, reaches == cut
-                if cut < self.threshold:
-                    self.threshold, self.num_accepted = cut, int(kept.sum() + tied.sum())
-            places, candidates = self.size - int(kept.sum()), np.flatnonzero(tied)
-            if not self.independent:
-                candidates = candidates[np.argpartition(_scramble(rows[candidates]), places - 1)]
-            kept[candidates[:places]] = True
+            scores = reaches if self.epsilon is None else np.zeros_like(reaches)
+            hashed = None if self.independent else lambda tied: _scramble(rows[tied])
+            kept, threshold, dropped = lowest(scores, self.size, precedence=hashed)
+            if self.epsilon is None and float(threshold) < self.threshold:
+                self.threshold, self.num_accepted = float(threshold), self.size + dropped
             rows, reaches, self._settled = rows[kept], reaches[kept], True
         self.rows, self.reaches, self.held = [rows], [reaches], len(rows)
 

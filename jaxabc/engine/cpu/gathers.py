@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxabc.core.rng.keys import is_typed, key_of_type, key_words
+from jaxabc.core.tables import nearest
 from jaxabc.engine.packing import Packing
 from jaxabc.engine.scans import Draw, Found, block_keys, matters
 
@@ -91,11 +92,8 @@ class Gather:
 def lowest(pieces: Sequence[Found], size: int) -> Found:
     """The `size` lowest scores of at least as many, in the order given; of equal ones the first."""
     scores = np.concatenate([piece.scores for piece in pieces])
-    threshold = min(np.partition(scores, size - 1)[size - 1], *(p.threshold for p in pieces))
-    kept, equal = scores < threshold, np.flatnonzero(scores == threshold)
-    room = size - np.count_nonzero(kept)
-    kept[equal[:room]] = True
-    tied = len(equal[room:]) + sum(p.tied for p in pieces if p.threshold == threshold)
+    kept, threshold, tied = nearest.lowest(scores, size, min(p.threshold for p in pieces))
+    tied += sum(p.tied for p in pieces if p.threshold == threshold)
     chosen = np.flatnonzero(kept)
     return Found(
         np.concatenate([piece.rows for piece in pieces]).take(chosen, axis=0),
