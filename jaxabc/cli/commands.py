@@ -1,4 +1,4 @@
-"""The four commands. Each takes the parsed options and gives the exit status."""
+"""The commands. Each takes the parsed options and gives the exit status."""
 
 import inspect
 import time
@@ -30,6 +30,12 @@ _SAMPLER_OPTIONS = (
     *("epsilon", "distance", "kernel", "num_samples", *_BUDGETS),
     *("method", "num_chains", "checkpoint", "batch_size", "devices"),
 )
+
+
+def check_device(options: Namespace) -> int:
+    from jaxabc.cli import device  # It builds its problems on import, which takes a moment.
+
+    return device.check_all(options)
 
 
 def run(options: Namespace) -> int:

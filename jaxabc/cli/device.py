@@ -179,7 +179,8 @@ def _check(name: str, options: Namespace, is_forced: bool) -> dict[str, Any]:
         return found | {"verdict": "FAILED"}
 
 
-def check_device(options: Namespace) -> int:
+def check_all(options: Namespace) -> int:
+    """Run the cases and print them; 0 if all are right."""
     names = options.only.split(",") if options.only else list(CASES)
     for name in names:
         check_choice("--only", name, tuple(CASES))

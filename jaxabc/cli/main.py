@@ -7,8 +7,7 @@ import sys
 import threading
 import traceback
 import warnings
-from argparse import Namespace
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     precision = jax.enable_x64(True) if options.float64 else contextlib.nullcontext()
     try:
         with _short_warnings(), _terminate_like_ctrl_c(), precision:
-            status = _command(options.command)(options)
+            status = getattr(commands, options.command.replace("-", "_"))(options)
             sys.stdout.flush()
             return status
     except KeyboardInterrupt:
@@ -44,14 +43,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         say("error", _explain(error, getattr(options, "model", "")))
         return 1
-
-
-def _command(name: str) -> Callable[[Namespace], int]:
-    if name == "check-device":  # Its problems are built on import, which no other command needs.
-        from jaxabc.cli.device import check_device
-
-        return check_device
-    return getattr(commands, name)
 
 
 def _explain(error: Exception, model: str) -> str:

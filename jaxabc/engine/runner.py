@@ -301,7 +301,7 @@ class Engine:
                 workers.agree(0)  # Every host has read the file before the first writes it.
                 checkpoint.save(self._stage, state)
             try:
-                with holding:
+                with holding, workers.stopping_together():
                     while self._stopped is None and _is_running(state):
                         state = workers.finish(step(state))
                         self._between_steps(state, describe)
