@@ -75,12 +75,13 @@ def results(name, devices, folder):
 
 
 def watched(name, devices, folder):
-    """`results`, if each step read only scalars and left every device with its own lanes."""
+    """`results`, if every step left each device with its own lanes, and read only scalars once the
+    first had sent the state."""
     from benchmarks.transfers import watch
 
     found, steps = watch(lambda: results(name, devices, folder))
     if devices > 1 and name != "sweep":
-        assert 0 < max(read for read, _ in steps) <= MOST_BYTES, name
+        assert 0 < max(read for read, _ in steps[1:]) <= MOST_BYTES, name
         lanes = [state.chains.particles.point for _, state in steps if hasattr(state, "chains")]
         assert lanes or name not in ("moves", "mcmc")
         for points in lanes:
