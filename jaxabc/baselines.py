@@ -12,6 +12,7 @@ from jaxabc.core.model.model import Model
 from jaxabc.core.priors.prior import Params
 from jaxabc.core.pytrees import is_traced
 from jaxabc.core.results.posterior import Posterior
+from jaxabc.core.types import Key, PriorLike
 from jaxabc.samplers.mcmc.call import mcmc
 from jaxabc.samplers.rejection import rejection as abc_rejection
 
@@ -21,7 +22,12 @@ LogLikelihood = Callable[[Params], Any]
 
 
 def rejection(
-    key: Any, prior: Any, log_likelihood: LogLikelihood, *, log_bound: float = 0.0, **options: Any
+    key: Key,
+    prior: PriorLike,
+    log_likelihood: LogLikelihood,
+    *,
+    log_bound: float = 0.0,
+    **options: Any,
 ) -> Posterior:
     """Algorithm A of Marjoram et al. (2003): accept a prior draw with chance likelihood / bound.
 
@@ -46,7 +52,7 @@ def rejection(
         0.8
     """
 
-    def simulate(key: Any, params: Params) -> dict[str, Any]:
+    def simulate(key: Key, params: Params) -> dict[str, Any]:
         value = log_likelihood(params)
         return {
             "shortfall": jnp.maximum(log_bound - value - random.exponential(key), 0),
@@ -81,7 +87,9 @@ class _Exact:
         return self.log_likelihood(params)
 
 
-def metropolis(key: Any, prior: Any, log_likelihood: LogLikelihood, **options: Any) -> Posterior:
+def metropolis(
+    key: Key, prior: PriorLike, log_likelihood: LogLikelihood, **options: Any
+) -> Posterior:
     """Algorithm E of Marjoram et al. (2003): Metropolis-Hastings with a known likelihood.
 
     Args:

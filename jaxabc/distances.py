@@ -17,6 +17,7 @@ from jaxabc.core.arguments import check_choice, check_count, check_positive
 from jaxabc.core.data import sample_distances
 from jaxabc.core.data.scaling import robust_scale, robust_whitening, rounding
 from jaxabc.core.pytrees import Struct, float_dtype, fold, is_traced, static
+from jaxabc.core.types import Array, ArrayLike, DistanceLike
 
 __all__ = ["Distance", "energy", "mahalanobis", "mmd", "scaled", "wasserstein", "weighted"]
 
@@ -66,7 +67,7 @@ class Distance(Struct):
             return fold(jnp.add, jnp.abs(difference))
         return jnp.sqrt(fold(jnp.add, difference**2))
 
-    def fit(self, summaries: Any, observed: Any, usable: Any = None) -> "Distance":
+    def fit(self, summaries: Array, observed: Array, usable: Array | None = None) -> "Distance":
         """Fit the scale to simulations, if this distance `learns`.
 
         Args:
@@ -94,7 +95,7 @@ class Distance(Struct):
         return self.replace(learns=False)
 
 
-def differences(simulated: Any, observed: Any) -> Any:
+def differences(simulated: Array, observed: Array) -> Array:
     """The differences, with 0 for those that rounding alone makes; never for two whole numbers.
 
     A compiled `x.sum() / 20` may differ in its last bit from the same sum made step by step, and a
@@ -105,7 +106,7 @@ def differences(simulated: Any, observed: Any) -> Any:
     return xp.where(abs(gaps) <= xp.minimum(rounding(observed), 0.25), 0, gaps)
 
 
-def weighted(weights: Any, norm: str = "euclidean") -> Distance:
+def weighted(weights: ArrayLike, norm: str = "euclidean") -> Distance:
     """The norm of weights × (simulated − observed).
 
     Args:
@@ -151,7 +152,7 @@ def scaled(norm: str = "euclidean") -> Distance:
     return Distance(check_choice("norm", norm, NORMS), learns=True)
 
 
-def mahalanobis(covariance: Any = None) -> Distance:
+def mahalanobis(covariance: ArrayLike | None = None) -> Distance:
     """√(dᵀ Σ⁻¹ d) for the difference d between the simulated and the observed summaries.
 
     Args:
@@ -249,7 +250,7 @@ def _named(function: Any) -> Distance:
 
 
 def resolve_distance(
-    distance: Any, observed: Any, names: Sequence[str], *, has_epsilon: bool
+    distance: DistanceLike, observed: Array, names: Sequence[str], *, has_epsilon: bool
 ) -> Distance:
     """The `Distance` that a sampler's argument stands for, checked against the observation."""
     if distance is None:

@@ -27,6 +27,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxabc.core.rng.special import deviance, log_poisson
 from jaxabc.core.rng.threefry import key_pair, threefry
+from jaxabc.core.types import Key
 
 __all__ = [
     "binomial",
@@ -67,7 +68,7 @@ def words(key: ArrayLike, index: ArrayLike, *, stream: ArrayLike = 0) -> Array:
     return _word_pair(key, index, stream)[0]
 
 
-def bits(key: Array, shape: Shape = (), *, stream: ArrayLike = 0) -> Array:
+def bits(key: Key, shape: Shape = (), *, stream: ArrayLike = 0) -> Array:
     """The first words of a stream.
 
     Args:
@@ -129,7 +130,7 @@ def to_index(word: Array, size: ArrayLike) -> Array:
 
 
 def uniform(
-    key: Array, shape: Shape = (), dtype: DTypeLike | None = None, *, stream: ArrayLike = 0
+    key: Key, shape: Shape = (), dtype: DTypeLike | None = None, *, stream: ArrayLike = 0
 ) -> Array:
     """Uniform draws on the open interval (0, 1), so that logarithms of them are finite.
 
@@ -156,7 +157,7 @@ def uniform(
 
 
 def exponential(
-    key: Array, shape: Shape = (), dtype: DTypeLike | None = None, *, stream: ArrayLike = 0
+    key: Key, shape: Shape = (), dtype: DTypeLike | None = None, *, stream: ArrayLike = 0
 ) -> Array:
     """Exponential draws of mean 1, as −log U.
 
@@ -177,7 +178,7 @@ def exponential(
 
 
 def normal(
-    key: Array, shape: Shape = (), dtype: DTypeLike | None = None, *, stream: ArrayLike = 0
+    key: Key, shape: Shape = (), dtype: DTypeLike | None = None, *, stream: ArrayLike = 0
 ) -> Array:
     """Standard normal draws: √(−2 log U) sin(π (V − 1/2)) (Box and Muller 1958).
 
@@ -204,7 +205,7 @@ def normal(
 
 
 def normal_pair(
-    key: Array, shape: Shape = (), dtype: DTypeLike | None = None, *, stream: ArrayLike = 0
+    key: Key, shape: Shape = (), dtype: DTypeLike | None = None, *, stream: ArrayLike = 0
 ) -> tuple[Array, Array]:
     """Two independent arrays of standard normal draws, for little more than the cost of one.
 
@@ -234,7 +235,7 @@ def normal_pair(
 
 
 def geometric(
-    key: Array, p: ArrayLike, shape: Shape | None = None, *, stream: ArrayLike = 0
+    key: Key, p: ArrayLike, shape: Shape | None = None, *, stream: ArrayLike = 0
 ) -> Array:
     """The number of trials up to and including the first success: 1, 2, ..., as in JAX.
 
@@ -257,7 +258,7 @@ def geometric(
 
 
 def poisson(
-    key: Array, mean: ArrayLike, shape: Shape | None = None, *, stream: ArrayLike = 0
+    key: Key, mean: ArrayLike, shape: Shape | None = None, *, stream: ArrayLike = 0
 ) -> Array:
     """Poisson counts, right in float32 at any mean whose draws fit the integer type.
 
@@ -284,7 +285,7 @@ def poisson(
     tail = uniform(key, mean.shape, mean.dtype, stream=stream)
     count = _invert(tail, jnp.exp(-mean), lambda k: mean * (1 / k))
 
-    def attempt(key: Array) -> tuple[Array, Array]:
+    def attempt(key: Key) -> tuple[Array, Array]:
         width = 0.931 + 2.53 * jnp.sqrt(mean)
         whole = jnp.floor(mean)
         offset, height = _hat(key, -0.059 + 0.02483 * width, width, mean - whole + 0.43)
@@ -296,7 +297,7 @@ def poisson(
 
 
 def binomial(
-    key: Array, n: ArrayLike, p: ArrayLike, shape: Shape | None = None, *, stream: ArrayLike = 0
+    key: Key, n: ArrayLike, p: ArrayLike, shape: Shape | None = None, *, stream: ArrayLike = 0
 ) -> Array:
     """The number of successes in independent trials.
 
@@ -331,7 +332,7 @@ def binomial(
         successes = log_poisson(whole + offset, mean, excess)
         return successes + log_poisson(trials - whole - offset, trials - mean, -excess)
 
-    def attempt(key: Array) -> tuple[Array, Array]:
+    def attempt(key: Key) -> tuple[Array, Array]:
         spread = jnp.sqrt(mean * (1 - rare))
         width = 1.15 + 2.53 * spread
         offset, height = _hat(
@@ -346,7 +347,7 @@ def binomial(
     return jnp.where(valid, jnp.where(p > 0.5, n - count, count), -1)
 
 
-def gamma(key: Array, a: ArrayLike, shape: Shape | None = None, *, stream: ArrayLike = 0) -> Array:
+def gamma(key: Key, a: ArrayLike, shape: Shape | None = None, *, stream: ArrayLike = 0) -> Array:
     """Gamma draws of scale 1.
 
     The method is from Marsaglia and Tsang (2000), "A simple method for generating gamma variables".
@@ -367,7 +368,7 @@ def gamma(key: Array, a: ArrayLike, shape: Shape | None = None, *, stream: Array
     (a,) = _broadcast(shape, _as_float(a))
     centre = jnp.where(a < 1, a + 1, a) - 1 / 3
 
-    def attempt(key: Array) -> tuple[Array, Array]:
+    def attempt(key: Key) -> tuple[Array, Array]:
         z = normal(key, a.shape, a.dtype, stream=0)
         step = z * lax.rsqrt(9 * centre)
         draw, excess = centre * (1 + step) ** 3, centre * step * (3 + step * (3 + step))
@@ -416,7 +417,7 @@ def _broadcast(shape: Shape | None, *arrays: Array) -> list[Array]:
     return [jnp.broadcast_to(array, target) for array in arrays]
 
 
-def _polar(key: Array, shape: Shape, stream: ArrayLike) -> tuple[Array, Array]:
+def _polar(key: Key, shape: Shape, stream: ArrayLike) -> tuple[Array, Array]:
     """The radius of a standard normal point in the plane, and an angle in (-pi/2, pi/2)."""
     first, second = _word_pair(key, _indices(shape), stream)
     turn = lax.bitcast_convert_type(second, jnp.int32).astype(jnp.float32) + 0.5
@@ -447,7 +448,7 @@ def _invert(tail: Array, first_mass: Array, ratio: Callable[[int], Array]) -> Ar
     return count
 
 
-def _hat(key: Array, tails: Array, width: Array, shift: Array) -> tuple[Array, Array]:
+def _hat(key: Key, tails: Array, width: Array, shift: Array) -> tuple[Array, Array]:
     """A whole-numbered point from Hormann's hat function, and a uniform height under it."""
     centred = uniform(key, width.shape, width.dtype, stream=0) - 0.5
     margin = 0.5 - jnp.abs(centred)
@@ -456,7 +457,7 @@ def _hat(key: Array, tails: Array, width: Array, shift: Array) -> tuple[Array, A
 
 
 def _until_accepted(
-    key: Array,
+    key: Key,
     stream: ArrayLike,
     attempt: Callable[[Array], tuple[Array, Array]],
     draws: Array,

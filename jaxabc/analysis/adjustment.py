@@ -25,6 +25,7 @@ from jaxabc.core.rng.keys import check_key
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.space.warps import Squash
 from jaxabc.core.status import warn
+from jaxabc.core.types import Array, Key, Params
 from jaxabc.core.weights import effective_sample_size, normalize
 
 METHODS = ("linear", "ridge", "neural")
@@ -41,7 +42,7 @@ def adjust(
     heteroscedastic: bool = True,
     kernel: str | None = None,
     supports: Mapping[str, Any] | None = None,
-    key: Any = None,
+    key: Key | None = None,
 ) -> Posterior:
     """Correct a posterior for the gap between its draws' summaries and the observation.
 
@@ -105,7 +106,7 @@ def adjust(
     return adjusted
 
 
-def _check_posterior(posterior: Any, method: str) -> None:
+def _check_posterior(posterior: object, method: str) -> None:
     if not isinstance(posterior, Posterior):
         raise TypeError(
             f"adjust takes a Posterior; got {type(posterior).__name__}. For a table, write "
@@ -149,7 +150,7 @@ def _coordinates(posterior: Posterior, chosen: Mapping[str, Any]) -> Coordinates
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _kernel_weights(kernel: str, log_weights: Any, distances: Any) -> jax.Array:
+def _kernel_weights(kernel: str, log_weights: Array, distances: Array) -> jax.Array:
     widest = jnp.where(jnp.isfinite(log_weights), distances, 0).max()
     bandwidth = widest * (0.5 if kernel == "gaussian" else 1.001)
     weighted = log_weights + log_kernel(kernel, distances, bandwidth)
@@ -163,10 +164,10 @@ def _by_regression(
     coordinates: Coordinates,
     ridge: bool,
     heteroscedastic: bool,
-    samples: Any,
-    summaries: Any,
-    observed: Any,
-    log_weights: Any,
+    samples: Params,
+    summaries: Array,
+    observed: Array,
+    log_weights: Array,
 ) -> tuple[Any, Any]:
     weights = normalize(log_weights)
     design = Design.of(summaries, observed, weights)
@@ -186,7 +187,7 @@ def _by_network(
     rng: np.random.Generator,
     coordinates: Coordinates,
     posterior: Posterior,
-    log_weights: Any,
+    log_weights: Array,
     heteroscedastic: bool,
 ) -> tuple[Any, Any]:
     summaries, observed, weights = jax.device_get(
@@ -250,7 +251,7 @@ def _keep_in_support(
     return select(inside, moved, samples), log_weights, lost
 
 
-def _warn_of(crowded: Any, lost: Any) -> None:
+def _warn_of(crowded: Array, lost: Array) -> None:
     if crowded:
         warn("There are too few draws for so many summaries, so a ridge penalty was added.")
     if lost > 0.05:

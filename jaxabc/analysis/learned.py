@@ -28,6 +28,7 @@ from jaxabc.core.results.posterior import Posterior
 from jaxabc.core.rng.keys import check_key
 from jaxabc.core.settings import full_precision, usual_settings
 from jaxabc.core.status import ModelError, warn
+from jaxabc.core.types import Array, Devices, Key, Observed, PyTree
 from jaxabc.engine.resources import check_memory
 
 _HIDDEN, _ROW_HIDDEN, _POOLED = (64, 64), (32,), 16
@@ -37,7 +38,7 @@ _FEWEST_SIMULATIONS = 200
 
 @usual_settings()
 def learn_summary(
-    key: Any,
+    key: Key,
     model: Model,
     *,
     method: str = "neural",
@@ -48,7 +49,7 @@ def learn_summary(
     degree: int = 1,
     max_steps: int = 4000,
     batch_size: int | None = None,
-    devices: Any = None,
+    devices: Devices = None,
 ) -> Model:
     """A copy of `model` whose summaries are predictions of its parameters.
 
@@ -124,7 +125,7 @@ class _Reader:
         if self.exchangeable:
             jax.eval_shape(self._rows, data_shapes(self.model))
 
-    def _rows(self, data: Any) -> jax.Array:
+    def _rows(self, data: PyTree) -> jax.Array:
         leaves = jax.tree.leaves(self.exchangeable(data) if callable(self.exchangeable) else data)
         lengths = {np.shape(leaf)[:1] for leaf in leaves}
         if len(lengths) != 1 or lengths <= {(), (1,)}:
@@ -137,7 +138,7 @@ class _Reader:
             [jnp.reshape(x, (len(x), -1)).astype(float_dtype()) for x in leaves], 1
         )
 
-    def __call__(self, data: Any, summaries: Any) -> tuple[jax.Array, jax.Array | None]:
+    def __call__(self, data: PyTree, summaries: Any) -> tuple[jax.Array, jax.Array | None]:
         if not self.exchangeable:
             return summaries, None
         rows = self._rows(data)
@@ -149,7 +150,7 @@ class _Reader:
         return jnp.concatenate(features + ([summaries] if self.model.summary else [])), rows
 
 
-def _standardize(rows: Any) -> jax.Array:
+def _standardize(rows: Array) -> jax.Array:
     gaps = rows - rows[..., :1, :]
     gaps -= gaps.mean(axis=-2, keepdims=True)
     spread = jnp.sqrt(jnp.mean(gaps**2, axis=-2, keepdims=True))
@@ -208,7 +209,7 @@ class _Predictor(Struct):
         extent = np.maximum(np.abs(scaled).max(axis=0), 1) if guarded else None
         return cls(scaler, row_scaler, trend, log_variance, extent, None, degree)
 
-    def trained(self, rng: Any, features: Any, rows: Any, points: Any, max_steps: int) -> Any:
+    def trained(self, rng: Any, features: Array, rows: Array, points: Array, max_steps: int) -> Any:
         pooled, size = 0 if rows is None else _POOLED, points.shape[1]
         network = {
             "head": make_layers(rng, (features.shape[1] + pooled, *_HIDDEN, 2 * size + 1), 0)
@@ -224,7 +225,7 @@ class _Predictor(Struct):
             network=train(rng, _loss, network, data, np.ones(len(points)), **limits)[0]
         )
 
-    def _powers(self, inputs: Any) -> jax.Array:
+    def _powers(self, inputs: Array) -> jax.Array:
         return jnp.concatenate([inputs**power for power in range(1, self.degree + 1)], axis=1)
 
     @full_precision()
@@ -238,7 +239,7 @@ class _Predictor(Struct):
         fitted = Family(location.shape[1]).unpack(_outputs(self.network, inputs, *pooled))
         return location + fitted.means[:, 0].T, -fitted.log_diagonal[:, 0].T
 
-    def width_varies(self, features: Any, rows: Any, points: Any) -> np.ndarray:
+    def width_varies(self, features: Array, rows: Array, points: Array) -> np.ndarray:
         """For each coordinate, whether the predicted sd clearly beats a constant one."""
         location, log_sd = jax.device_get(jax.jit(_Predictor.__call__)(self, features, rows))
         squares = ((points - self.trend.intercept) @ self.trend.whitening - location) ** 2
@@ -248,12 +249,12 @@ class _Predictor(Struct):
 
 
 @jax.jit
-def _row_inputs(scaler: Scaler, rows: Any) -> jax.Array:
+def _row_inputs(scaler: Scaler, rows: Array) -> jax.Array:
     """Each row on the scale of all the data sets, and on that of its own."""
     return jnp.concatenate([scaler(rows), _standardize(rows)], axis=-1)
 
 
-def _outputs(network: Any, inputs: Any, rows: Any = None) -> jax.Array:
+def _outputs(network: Any, inputs: Array, rows: Array | None = None) -> jax.Array:
     features = inputs.T
     if rows is not None:
         each = apply_layers(network["rows"], rows.reshape(-1, rows.shape[2]).T)
@@ -262,7 +263,7 @@ def _outputs(network: Any, inputs: Any, rows: Any = None) -> jax.Array:
     return apply_layers(network["head"], features)
 
 
-def _loss(network: Any, residuals: Any, *inputs: Any) -> jax.Array:
+def _loss(network: Any, residuals: Array, *inputs: Any) -> jax.Array:
     return Family(residuals.shape[1]).loss(_outputs(network, *inputs), residuals)
 
 
@@ -275,10 +276,10 @@ class LearnedSummary:
     _widths: np.ndarray
     derives_from_model = True
 
-    def __call__(self, data: Any) -> dict[str, jax.Array]:
+    def __call__(self, data: PyTree) -> dict[str, jax.Array]:
         return self._named(*self._reader(data, self._reader.model.summarize(data)))
 
-    def from_summaries(self, observed: Any) -> jax.Array:
+    def from_summaries(self, observed: Observed) -> jax.Array:
         """The learned summary vector that goes with a summary vector of the original model."""
         if self._reader.exchangeable:
             raise ValueError("These summaries pool over the raw data; use model.summarize(data).")
@@ -292,7 +293,9 @@ class LearnedSummary:
 
 
 @jax.jit
-def _summarize(predictor: _Predictor, features: Any, rows: Any, widths: Any) -> tuple[Any, ...]:
+def _summarize(
+    predictor: _Predictor, features: Array, rows: Array, widths: Array
+) -> tuple[Any, ...]:
     location, log_sd = take(predictor(*take((features, rows), None)), 0)
     outside = None
     if predictor.extent is not None:

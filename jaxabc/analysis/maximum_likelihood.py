@@ -11,6 +11,7 @@ from jaxabc.core.model.model import Model
 from jaxabc.core.priors.prior import Params
 from jaxabc.core.results.posterior import Posterior
 from jaxabc.core.space import Space
+from jaxabc.core.types import Array
 from jaxabc.core.weights import effective_sample_size, normalize
 
 _CANDIDATES = 256
@@ -50,7 +51,7 @@ def maximum_likelihood(posterior: Posterior, *, model: Model | None = None) -> d
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _climb(space: Space, params: Params, log_weights: Any) -> Params:
+def _climb(space: Space, params: Params, log_weights: Array) -> Params:
     keys = jax.random.split(jax.random.key(0), len(log_weights))  # Only spreads integers evenly.
     points, ess = jax.vmap(space.encode)(keys, params), effective_sample_size(log_weights)
     frame = Frame.fit(points, normalize(log_weights), ess)
@@ -62,7 +63,7 @@ def _climb(space: Space, params: Params, log_weights: Any) -> Params:
     def log_kernels(centre: jax.Array) -> jax.Array:
         return -0.5 * jnp.sum((white - centre) ** 2, axis=1) / bandwidth**2
 
-    def shift(_: Any, centre: jax.Array) -> jax.Array:
+    def shift(_: object, centre: jax.Array) -> jax.Array:
         return jnp.matmul(
             normalize(by_likelihood + log_kernels(centre)), white, precision="highest"
         )

@@ -15,7 +15,8 @@ from jaxabc.core.model.model import Model
 from jaxabc.core.results.display import Report
 from jaxabc.core.rng.keys import check_key, stage_key
 from jaxabc.core.tables.table import Table
-from jaxabc.distances import resolve_distance
+from jaxabc.core.types import Array, DistanceLike, Key
+from jaxabc.distances import Distance, resolve_distance
 from jaxabc.engine.tables import simulate
 
 _PILOT_ROWS = 2000
@@ -63,13 +64,13 @@ class Confusion(Result):
 
 
 def confusion(
-    key: Any,
+    key: Key,
     models: Mapping[str, Model | Table],
     *,
     num_datasets: int = 200,
     num_samples: int = 100,
     num_simulations: float = 100_000,
-    distance: Any = None,
+    distance: DistanceLike = None,
 ) -> Confusion:
     """Choose among equally probable models for data sets of each, leaving that data set out.
 
@@ -113,7 +114,7 @@ def confusion(
     )
 
 
-def _tables(key: Any, models: Any, count: int, size: int) -> list[Table]:
+def _tables(key: Key, models: Any, count: int, size: int) -> list[Table]:
     items = list(models.values()) if isinstance(models, Mapping) else []
     if len(items) < 2 or not all(isinstance(item, Model | Table) for item in items):
         raise TypeError("models must be a dict of two or more models or tables, by name.")
@@ -130,7 +131,7 @@ def _tables(key: Any, models: Any, count: int, size: int) -> list[Table]:
 
 
 def _acceptance_rates(
-    tables: list[Table], observed: Any, truth: Any, size: int, distance: Any
+    tables: list[Table], observed: Array, truth: Array, size: int, distance: Distance
 ) -> np.ndarray:
     found = [table.reject(observed, num_samples=size + 1, distance=distance) for table in tables]
     distances = np.stack(

@@ -18,6 +18,7 @@ from jaxabc.core.results.posterior import Posterior
 from jaxabc.core.rng.keys import check_key
 from jaxabc.core.status import SamplingError, warn
 from jaxabc.core.tables.table import Table, with_summaries
+from jaxabc.core.types import Key, Observed
 
 _NEIGHBOURS, _MOST_NULL = 10, 2000
 
@@ -73,9 +74,9 @@ class GoodnessOfFit(Result):
 
 
 def goodness_of_fit(
-    key: Any,
+    key: Key,
     source: Posterior | Model | Table,
-    observed: Any = None,
+    observed: Observed | None = None,
     *,
     model: Model | None = None,
     num_simulations: float = 10_000,
@@ -127,7 +128,7 @@ def goodness_of_fit(
 
 
 def _predictive(
-    key: Any, source: Any, observed: Any, model: Any, count: int, missing: str
+    key: Key, source: Any, observed: Any, model: Any, count: int, missing: str
 ) -> Predictive:
     if isinstance(source, Posterior):
         return posterior_predictive(

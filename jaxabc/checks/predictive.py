@@ -1,7 +1,6 @@
 """Prior and posterior predictive checks: where the observation lies among simulations."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from jaxabc.core.model.model import Model, check_model
 from jaxabc.core.results.display import Report
 from jaxabc.core.results.posterior import Posterior
 from jaxabc.core.rng.keys import check_key, stage_key
+from jaxabc.core.types import Key, Observed
 
 _MOST_ROWS = 40
 
@@ -62,7 +62,12 @@ class Predictive(Result):
 
 
 def prior_predictive(
-    key: Any, model: Model, observed: Any, *, num_simulations: float = 2000, missing: str = "error"
+    key: Key,
+    model: Model,
+    observed: Observed,
+    *,
+    num_simulations: float = 2000,
+    missing: str = "error",
 ) -> Predictive:
     """Compare each observed summary with its distribution under the prior.
 
@@ -90,11 +95,11 @@ def prior_predictive(
 
 
 def posterior_predictive(
-    key: Any,
+    key: Key,
     posterior: Posterior,
     *,
     model: Model | None = None,
-    observed: Any = None,
+    observed: Observed | None = None,
     num_simulations: float = 2000,
     missing: str = "error",
 ) -> Predictive:

@@ -20,6 +20,7 @@ from jaxabc.core.results.posterior import Posterior
 from jaxabc.core.rng.keys import Stream, check_key, key_at, stage_key
 from jaxabc.core.status import SamplingError, warn
 from jaxabc.core.tables.table import Table
+from jaxabc.core.types import Array, Devices, Key
 from jaxabc.engine.runner import Engine
 
 _NORMAL = statistics.NormalDist()
@@ -88,7 +89,7 @@ class Calibration(Result):
 
 
 def calibration(
-    key: Any,
+    key: Key,
     model: Model,
     sampler: Callable[[Any, Model, Any], Posterior] | Table,
     *,
@@ -98,7 +99,7 @@ def calibration(
     batched: bool = True,
     num_samples: int | None = None,
     adjust: str | None = None,
-    devices: Any = None,
+    devices: Devices = None,
 ) -> Calibration:
     """Fit data sets drawn from the prior, and test that the truth is ranked uniformly.
 
@@ -162,7 +163,7 @@ def calibration(
     )
 
 
-def _check_sampler(model: Model, sampler: Any, num_samples: Any, adjust: Any) -> None:
+def _check_sampler(model: Model, sampler: Any, num_samples: int | None, adjust: str | None) -> None:
     synthetic.check_adjustment(adjust)
     if isinstance(sampler, Table):
         ours = (*model.parameter_names, *model.record_names)
@@ -182,7 +183,7 @@ class _Run:
     model: Model
     sampler: Any
 
-    def fit(self, key: Any, index: Any, observed: Any) -> Posterior:
+    def fit(self, key: Key, index: int | Array, observed: Array) -> Posterior:
         posterior = self.sampler(key_at(key, Stream.STAGE, index), self.model, observed)
         if not isinstance(posterior, Posterior):
             raise TypeError(f"sampler must return a Posterior; got {type(posterior).__name__}.")
@@ -191,7 +192,7 @@ class _Run:
     def __call__(self, key: Any, lane: Any) -> synthetic.Outcome:
         return synthetic.outcome_of(self.fit(key, *lane[:2]), lane[2])
 
-    def all(self, key: Any, observed: Any, truths: Any, batched: bool, devices: Any) -> Any:
+    def all(self, key: Key, observed: Any, truths: Any, batched: bool, devices: Devices) -> Any:
         index = np.stack([counts.from_int(i) for i in range(len(truths))])
         if not batched:
             return synthetic.one_by_one(lambda i: self.fit(key, index[i], observed[i]), truths)

@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 from jaxabc.core import upward
 from jaxabc.core.results.display import Reported
+from jaxabc.core.types import Figure
 
 
 class Result(Reported):
@@ -11,7 +12,7 @@ class Result(Reported):
 
     _plot: ClassVar[str]
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, **options: Any) -> Figure:
         """Draw the result.
 
         Args:

@@ -19,6 +19,7 @@ from jaxabc.core.pytrees import take
 from jaxabc.core.results.posterior import Posterior
 from jaxabc.core.status import JaxabcWarning, SamplingError
 from jaxabc.core.tables.table import Table
+from jaxabc.core.types import Array, Key, Params
 from jaxabc.core.weights import normalize, weighted_mean, weighted_std
 from jaxabc.engine.tables import simulate
 
@@ -26,11 +27,11 @@ from jaxabc.engine.tables import simulate
 class Outcome(NamedTuple):
     """For each element: the posterior's mass below and at the truth, its mean and its sd."""
 
-    below: Any
-    tied: Any
-    mean: Any
-    sd: Any
-    ess: Any
+    below: Array
+    tied: Array
+    mean: Array
+    sd: Array
+    ess: Array
 
     def ranks(self, rng: np.random.Generator) -> np.ndarray:
         """The truth's place among the draws, ties broken at random: uniform if all is well."""
@@ -53,7 +54,7 @@ def truths_of(table: Table) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
 
 
 @jax.jit
-def outcome(samples: Any, log_weights: Any, ess: Any, truth: Any) -> Outcome:
+def outcome(samples: Params, log_weights: Array, ess: Any, truth: Array) -> Outcome:
     """One posterior against one row of truths."""
     weights = normalize(log_weights)
     draws = as_columns(samples).astype(weights.dtype)
@@ -61,7 +62,7 @@ def outcome(samples: Any, log_weights: Any, ess: Any, truth: Any) -> Outcome:
     return Outcome(below, tied, weighted_mean(draws, weights), weighted_std(draws, weights), ess)
 
 
-def outcome_of(posterior: Posterior, truth: Any) -> Outcome:
+def outcome_of(posterior: Posterior, truth: Array) -> Outcome:
     """`outcome` for a `Posterior`."""
     return outcome(posterior.samples, posterior.log_weights, posterior.ess, truth)
 
@@ -74,7 +75,7 @@ def one_by_one(fit: Any, truths: np.ndarray) -> Outcome:
     return jax.tree.map(lambda *parts: np.stack(parts), *found)
 
 
-def check_adjustment(method: Any) -> None:
+def check_adjustment(method: str | None) -> None:
     """Raise unless `method` is None or one of `adjust`'s."""
     if method is not None:
         check_choice("adjust", method, adjustment.METHODS)
@@ -102,7 +103,7 @@ def _declared(posterior: Posterior) -> list[str]:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _batch_outcomes(method: str | None, supports: Any, batch: Posterior, truths: Any) -> Outcome:
+def _batch_outcomes(method: str | None, supports: Any, batch: Posterior, truths: Array) -> Outcome:
     def one(pair: Any) -> Outcome:
         posterior, truth = pair
         if method is not None:
@@ -123,7 +124,7 @@ def valid_rows(table: Table) -> Table:
     return table if valid.all() else table.take(valid)
 
 
-def fresh_rows(key: Any, model: Model, count: int, params: Any = None) -> Table:
+def fresh_rows(key: Key, model: Model, count: int, params: Params | None = None) -> Table:
     """The valid ones of `count` new simulations."""
     return valid_rows(simulate(key, model, count, params=params, progress=False))
 

@@ -16,6 +16,7 @@ from jaxabc.core.results.display import Report
 from jaxabc.core.results.posterior import Posterior
 from jaxabc.core.rng.keys import check_key
 from jaxabc.core.tables.table import Table
+from jaxabc.core.types import DistanceLike, Key
 
 _SIZES = (10, 30, 100, 300, 1000)
 
@@ -64,13 +65,13 @@ class CrossValidation(Result):
 
 
 def cross_validation(
-    key: Any,
+    key: Key,
     table: Table,
     *,
     num_samples: Sequence[int] | None = None,
     num_datasets: int = 200,
     adjust: str | None = None,
-    distance: Any = None,
+    distance: DistanceLike = None,
 ) -> CrossValidation:
     """Treat random rows as observations, and estimate their parameters from all the other rows.
 

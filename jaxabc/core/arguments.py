@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxabc.core.pytrees import float_dtype, is_traced
+from jaxabc.core.types import ArrayLike
 
 
-def suggest(word: Any, choices: Iterable[str]) -> str:
+def suggest(word: object, choices: Iterable[str]) -> str:
     """A sentence that lists `choices`, and names the one that `word` may be a slip for."""
     choices = list(choices)
     close = difflib.get_close_matches(str(word).lower(), choices, n=1)
@@ -24,7 +25,7 @@ def same_simulations(first: np.ndarray, second: np.ndarray) -> bool:
     return first.shape == second.shape and np.allclose(first, second, 1e-4, 1e-5 * size, True)
 
 
-def check_choice(name: str, value: Any, choices: Iterable[str]) -> str:
+def check_choice(name: str, value: object, choices: Iterable[str]) -> str:
     """Return `value` if it is one of `choices`."""
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
@@ -61,12 +62,12 @@ def check_positive(name: str, value: Any) -> float:
     return float(number)
 
 
-def check_seconds(max_seconds: Any) -> float:
+def check_seconds(max_seconds: float | None) -> float:
     """Return a limit on the time; infinite for None."""
     return math.inf if max_seconds is None else check_positive("max_seconds", max_seconds)
 
 
-def check_levels(q: Any) -> np.ndarray:
+def check_levels(q: ArrayLike) -> np.ndarray:
     """Return the levels of quantiles as a float array."""
     levels = np.asarray(q, float)
     if not np.all((levels >= 0) & (levels <= 1)):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.core.pytrees import float_dtype
+from jaxabc.core.types import Array, Scalar
 
 Count = Any
 LARGEST_STEP = 2**30
@@ -43,7 +44,7 @@ def to_float(count: Count) -> jax.Array:
     return words[..., 0] * 2.0**32 + words[..., 1]
 
 
-def from_float(value: Any) -> jax.Array:
+def from_float(value: Scalar) -> jax.Array:
     """The count for a non-negative float, rounded down and capped at 2**62."""
     value = jnp.minimum(value, 2.0**62)
     high = jnp.floor(value / 2.0**32)
@@ -57,12 +58,12 @@ def add(a: Count, b: Count) -> jax.Array:
     return jnp.stack([a[..., 0] + b[..., 0] + (low < b[..., 1]), low], axis=-1)
 
 
-def advance(count: Count, step: Any) -> jax.Array:
+def advance(count: Count, step: int | Array) -> jax.Array:
     """count + step, for a non-negative 32-bit step."""
     return add(count, widen(step))
 
 
-def less(a: Count, b: Count) -> Any:
+def less(a: Count, b: Count) -> Array:
     """a < b."""
     return (a[..., 0] < b[..., 0]) | ((a[..., 0] == b[..., 0]) & (a[..., 1] < b[..., 1]))
 

@@ -16,10 +16,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxabc.core.types import Array, Scalar
+
 KERNELS = ("uniform", "gaussian", "epanechnikov")
 
 
-def log_kernel(kernel: str, distance: Any, epsilon: Any) -> jax.Array:
+def log_kernel(kernel: str, distance: Array, epsilon: Scalar) -> jax.Array:
     """log K(distance / epsilon); −inf where the distance is not finite."""
     ratio = jnp.where(distance == 0, 0.0, distance / epsilon)
     if kernel == "gaussian":
@@ -30,7 +32,7 @@ def log_kernel(kernel: str, distance: Any, epsilon: Any) -> jax.Array:
     return jnp.where(jnp.isfinite(distance), value, -jnp.inf)
 
 
-def reach(kernel: str, distance: Any, uniform: Any) -> jax.Array:
+def reach(kernel: str, distance: Any, uniform: Array) -> jax.Array:
     """The smallest tolerance that accepts a simulation, given its draw from (0, 1)."""
     if kernel == "uniform":
         return distance

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxabc.core.pytrees import Struct, fold
+from jaxabc.core.types import Array, PyTree, Scalar
 from jaxabc.core.weights import weighted_mean, weighted_std
 
 _NEGLIGIBLE = -80.0  # Far below rounding beside 1, but above the slow subnormal numbers.
@@ -20,7 +21,7 @@ _BLOCK_ELEMENTS = 2**21
 _CACHED_ELEMENTS, _MOST_CACHED_BLOCKS = 2**18, 16
 
 
-def times(matrix: Any, vector: Any) -> jax.Array:
+def times(matrix: Array, vector: Array) -> jax.Array:
     """matrix @ vector over the last axes, as a sum that fuses and keeps full precision."""
     return fold(jnp.add, matrix * vector[..., None, :])
 
@@ -35,7 +36,7 @@ def cholesky(matrix: jax.Array) -> jax.Array:
     index = jnp.arange(size)
     floor = 8 * jnp.finfo(matrix.dtype).eps
 
-    def add_column(j: Any, factor: jax.Array) -> jax.Array:
+    def add_column(j: int | Array, factor: jax.Array) -> jax.Array:
         column = matrix[..., j] - times(factor, factor[..., j, :])
         pivot = jnp.sqrt(jnp.maximum(column[..., j], floor * matrix[..., j, j]))[..., None]
         column = jnp.where(index > j, column / pivot, jnp.where(index == j, pivot, 0))
@@ -48,7 +49,7 @@ def invert_lower(factor: jax.Array) -> jax.Array:
     """The inverse of a lower triangular matrix, over the last two axes."""
     index = jnp.arange(factor.shape[-1])
 
-    def add_row(i: Any, inverse: jax.Array) -> jax.Array:
+    def add_row(i: int | Array, inverse: jax.Array) -> jax.Array:
         known = jnp.sum(factor[..., i, :, None] * inverse, axis=-2)
         row = ((index == i) - known) / factor[..., i, i, None]
         return jnp.where(index[:, None] == i, row[..., None, :], inverse)
@@ -67,10 +68,10 @@ class Frame(Struct):
 
     mean: Any
     factor: Any
-    inverse: Any
+    inverse: Array
 
     @classmethod
-    def fit(cls, points: Any, weights: Any, ess: Any) -> "Frame":
+    def fit(cls, points: Array, weights: Array, ess: Scalar) -> "Frame":
         """Fit it on each coordinate's own scale. With a small `ess` it drops the correlations."""
         size = points.shape[1]
         mean, spread = weighted_mean(points, weights), weighted_std(points, weights)
@@ -83,7 +84,7 @@ class Frame(Struct):
         factor = cholesky(jnp.where(jnp.eye(size, dtype=bool), 1, (1 - shrink) * correlation))
         return cls(mean, spread[:, None] * factor, invert_lower(factor) / spread)
 
-    def whiten(self, points: Any) -> jax.Array:
+    def whiten(self, points: Array) -> jax.Array:
         """To the standard scale."""
         return times(self.inverse, points - self.mean)
 
@@ -92,7 +93,7 @@ class Frame(Struct):
         return self.mean + times(self.factor, points)
 
 
-def local_covariances(centres: Any, points: Any, share: Any) -> jax.Array:
+def local_covariances(centres: Array, points: Array, share: Scalar) -> jax.Array:
     """The covariance about each centre of its nearest `points`; all are whitened.
 
     The neighbours are about `share` of the points: the radius is found by bisection, not sorting.
@@ -105,7 +106,7 @@ def local_covariances(centres: Any, points: Any, share: Any) -> jax.Array:
         gaps = columns - centre[:, None]
         squared = jnp.sum(gaps**2, axis=0)
 
-        def refine(i: Any, log_radius: Any) -> Any:
+        def refine(i: int | Array, log_radius: Scalar) -> Scalar:
             enough = jnp.sum(squared <= jnp.exp(log_radius - 16 * 0.5**i)) >= wanted
             return jnp.where(enough, log_radius - 16 * 0.5**i, log_radius)
 
@@ -118,7 +119,7 @@ def local_covariances(centres: Any, points: Any, share: Any) -> jax.Array:
     return map_in_blocks(around, centres, columns.size)
 
 
-def map_in_blocks(function: Any, rows: Any, elements_per_row: int) -> Any:
+def map_in_blocks(function: Any, rows: PyTree, elements_per_row: int) -> PyTree:
     """`vmap` over as many rows at once as keep memory small, compiling one block only."""
     count = len(jax.tree.leaves(rows)[0])
     blocks = -(-count * elements_per_row // _BLOCK_ELEMENTS)
@@ -135,14 +136,14 @@ class Mixture(Struct):
     """Equally weighted Gaussians, each with its own covariance, in a whitened frame."""
 
     frame: Frame
-    centres: Any
+    centres: Array
     factors: Any
 
-    def sample(self, component: Any, normal: Any) -> jax.Array:
+    def sample(self, component: int | Array, normal: Array) -> jax.Array:
         """The draw from one component that a standard normal vector stands for."""
         return self.frame.colour(self.centres[component] + times(self.factors[component], normal))
 
-    def log_prob(self, points: Any) -> jax.Array:
+    def log_prob(self, points: Array) -> jax.Array:
         """The log density at each row of `points`: a sum over all components, in blocks."""
         count, size = self.centres.shape
         log_scales = log_determinant(self.factors)

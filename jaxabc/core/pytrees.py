@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxabc.core.types import PyTree
+
 T = TypeVar("T")
 
 
@@ -64,12 +66,12 @@ def fold(operation: Any, values: Any, longest: int = 16) -> jax.Array:
     return functools.reduce(operation, [values[..., i] for i in range(values.shape[-1])])
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is a tracer, as inside `jax.jit` or `jax.vmap`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def evaluate_now(function: Any, *args: Any) -> Any:
+def evaluate_now(function: Any, *args: Any) -> PyTree:
     """`function(*args)` as NumPy arrays, even inside `jit`; None if it closes over tracers."""
     with jax.disable_jit(False):
         if is_traced(jax.make_jaxpr(function)(*args).consts):

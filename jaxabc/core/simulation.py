@@ -11,6 +11,7 @@ from jaxabc.core.priors.prior import Params
 from jaxabc.core.pytrees import Struct
 from jaxabc.core.rng.keys import Stream, derive
 from jaxabc.core.space import Space
+from jaxabc.core.types import Array, Key, PyTree
 
 
 class Rows(Struct):
@@ -19,7 +20,7 @@ class Rows(Struct):
     params: Params
     records: dict[str, Any]
     summaries: Any
-    data: Any = None
+    data: PyTree = None
 
 
 def sample_prior(model: Model, key: Any) -> Params:
@@ -27,7 +28,7 @@ def sample_prior(model: Model, key: Any) -> Params:
     return Space(model).cast(model.prior.sample(derive(key, Stream.PARAMETERS)))
 
 
-def simulate_one(model: Model, key: Any, params: Params, keep_data: bool = False) -> Rows:
+def simulate_one(model: Model, key: Key, params: Params, keep_data: bool = False) -> Rows:
     """One simulation at `params`."""
     derived = model._derived(params)
     if keep_data and isinstance(model.simulator, HostedSimulator):
@@ -40,6 +41,6 @@ def simulate_one(model: Model, key: Any, params: Params, keep_data: bool = False
     return Rows(params, derived | records, summaries, kept)
 
 
-def skipped_unless(wanted: Any, model: Model, key: Any) -> Any:
+def skipped_unless(wanted: Array, model: Model, key: Key) -> Any:
     """The key to simulate with. Unless the result is `wanted`, it calls no Python simulator."""
     return spare_unless(wanted, key) if model.signature().hosts else key

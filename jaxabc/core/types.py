@@ -2,10 +2,17 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import jax
 import numpy as np
+
+if TYPE_CHECKING:  # These are optional, and slow to import.
+    from matplotlib.axes import Axes as Axes
+    from matplotlib.figure import Figure as Figure
+    from pandas import DataFrame as DataFrame
+else:
+    Axes = Figure = DataFrame = Any
 
 Key: TypeAlias = jax.Array
 """One PRNG key, from `jax.random.key` or `jax.random.PRNGKey`."""
@@ -28,6 +35,9 @@ Params: TypeAlias = dict[str, Any]
 Observed: TypeAlias = ArrayLike | Mapping[str, Any]
 """The observed summaries: a vector, or their values by name."""
 
+NamedArrays: TypeAlias = Mapping[str, ArrayLike] | DataFrame
+"""Arrays by name, with a row for each simulation."""
+
 DistanceLike: TypeAlias = str | Callable[[Any, Any], Any] | None
 """A distance's name, an object of `jaxabc.distances`, a function, or None for the default."""
 
@@ -39,6 +49,9 @@ Devices: TypeAlias = int | jax.Device | Sequence[jax.Device] | None
 
 PathLike: TypeAlias = str | os.PathLike[str]
 """A file or a folder."""
+
+AxesLike: TypeAlias = Axes | Sequence[Axes] | np.ndarray | None
+"""Where a plot draws; None for a new figure."""
 
 
 class Prior(Protocol):

@@ -8,6 +8,8 @@ import importlib
 from collections.abc import Callable
 from typing import Any
 
+from jaxabc.core.types import Figure
+
 
 def _later(module: str, name: str) -> Callable[..., Any]:
     def call(*args: Any, **options: Any) -> Any:
@@ -24,6 +26,6 @@ table_to_pandas = _later("io.parquet", "to_pandas")
 python_simulator = _later("engine.python.simulator", "python_simulator")
 
 
-def plot(name: str, result: Any, **options: Any) -> Any:
+def plot(name: str, result: Any, **options: Any) -> Figure:
     """The figure that the function `name` of `jaxabc.plots` draws."""
     return _later("plots", name)(result, **options)

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.core.arguments import check_choice
-from jaxabc.core.types import Array
+from jaxabc.core.types import Array, ArrayLike, Key
 
 SCHEMES = ("multinomial", "residual", "stratified", "systematic")
 _MOST_PAIRS = 2**18  # Up to this, comparing every pair is quicker than a loop of bisections.
 
 
-def normalize(log_weights: Any) -> jax.Array:
+def normalize(log_weights: Array) -> jax.Array:
     """Weights that sum to 1 over the last axis; all zero if every log weight is −inf."""
     top = jnp.max(log_weights, axis=-1, keepdims=True)
     weights = jnp.exp(log_weights - jnp.where(jnp.isfinite(top), top, 0))
@@ -36,11 +36,11 @@ def effective_sample_size(log_weights: Any) -> jax.Array:
     return effective_size(normalize(log_weights), 1)
 
 
-def _beside(weights: Any, values: Any) -> jax.Array:
+def _beside(weights: Array, values: Array) -> jax.Array:
     return jnp.reshape(weights, (-1,) + (1,) * (jnp.ndim(values) - 1))
 
 
-def weighted_mean(values: Any, weights: Any) -> jax.Array:
+def weighted_mean(values: Array, weights: Array) -> jax.Array:
     """Σ w x, for weights that sum to 1."""
     # Summing differences from one draw keeps a narrow sample far from zero accurate.
     origin = jnp.asarray(values, jnp.result_type(weights))[jnp.argmax(weights)]
@@ -49,14 +49,14 @@ def weighted_mean(values: Any, weights: Any) -> jax.Array:
     return jnp.where(weights.sum() > 0, mean, jnp.nan)
 
 
-def weighted_std(values: Any, weights: Any) -> jax.Array:
+def weighted_std(values: Array, weights: Array) -> jax.Array:
     """√(Σ w (x − mean)²), for weights that sum to 1."""
     gaps = jnp.where(_beside(weights, values) > 0, values - weighted_mean(values, weights)[None], 0)
     unit = jnp.maximum(jnp.abs(gaps).max(axis=0), jnp.finfo(gaps.dtype).tiny)
     return unit * jnp.sqrt(weighted_mean((gaps / unit[None]) ** 2, weights))
 
 
-def weighted_quantile(values: Any, weights: Any, q: Any) -> jax.Array:
+def weighted_quantile(values: Array, weights: Array, q: ArrayLike) -> jax.Array:
     """The smallest draw at which the cumulative weight reaches `q`; q's axes come first."""
     values, q = jnp.asarray(values), jnp.asarray(q)
 
@@ -70,12 +70,12 @@ def weighted_quantile(values: Any, weights: Any, q: Any) -> jax.Array:
     return columns.reshape(q.shape + values.shape[1:])
 
 
-def wrapped(angles: Any) -> Any:
+def wrapped(angles: Array) -> Any:
     """The same angles, from −π to π."""
     return (angles + math.pi) % (2 * math.pi) - math.pi
 
 
-def unwound(angles: Any, weights: Any) -> Any:
+def unwound(angles: Array, weights: Array) -> Any:
     """The same angles, each within π of their circular mean; NumPy in, NumPy out."""
     xp: Any = np if isinstance(angles, np.ndarray) else jnp
     weights = xp.reshape(weights, (-1,) + (1,) * (angles.ndim - 1))
@@ -85,7 +85,7 @@ def unwound(angles: Any, weights: Any) -> Any:
 
 
 def resample(
-    key: Any, log_weights: Any, num_draws: int | None = None, scheme: str = "systematic"
+    key: Key, log_weights: Array, num_draws: int | None = None, scheme: str = "systematic"
 ) -> jax.Array:
     """Indices of `num_draws` draws, each chosen num_draws × its weight times on average.
 

@@ -14,6 +14,7 @@ import numpy as np
 from jaxabc.core.arguments import same_simulations
 from jaxabc.core.rng.keys import is_typed, key_words
 from jaxabc.core.status import warn
+from jaxabc.core.types import PathLike, PyTree
 from jaxabc.engine.recognition import fingerprint, is_same_model
 from jaxabc.io import archive
 
@@ -33,7 +34,12 @@ class Checkpoint:
     """
 
     def __init__(
-        self, path: Any, identity: Mapping[str, Any], *, writes: bool, nudged: Nudged | None = None
+        self,
+        path: PathLike,
+        identity: Mapping[str, Any],
+        *,
+        writes: bool,
+        nudged: Nudged | None = None,
     ) -> None:
         self.path, self._writes = Path(os.fspath(path)), writes
         self._nudged = nudged
@@ -83,7 +89,7 @@ class Checkpoint:
         )
         return is_same_model(stored, fresh, others, sum(arrays[name][0].size for name in params))
 
-    def restore(self, stage: int, state: Any) -> Any:
+    def restore(self, stage: int, state: PyTree) -> PyTree:
         """The saved state of a stage, shaped like `state`; or `state`, if none was saved."""
         prefix = f"state/{stage}/"
         if not any(name.startswith(prefix) for name in self._arrays):
@@ -111,7 +117,7 @@ class Checkpoint:
         """Whether it is time to write again."""
         return self._writes and time.monotonic() >= self._due
 
-    def save(self, stage: int, state: Any) -> None:
+    def save(self, stage: int, state: PyTree) -> None:
         """Write `state`. A disk that fills up during the run does not end it."""
         started = time.monotonic()
         if not self._writes:
@@ -134,7 +140,7 @@ def _is_key(leaf: Any) -> bool:
     return hasattr(leaf, "dtype") and is_typed(leaf)
 
 
-def _flatten(prefix: str, tree: Any) -> dict[str, np.ndarray]:
+def _flatten(prefix: str, tree: PyTree) -> dict[str, np.ndarray]:
     return {
         prefix + jax.tree_util.keystr(path, simple=True, separator="."): np.asarray(
             key_words(leaf) if _is_key(leaf) else leaf
@@ -143,7 +149,7 @@ def _flatten(prefix: str, tree: Any) -> dict[str, np.ndarray]:
     }
 
 
-def _is_arrays(value: Any) -> bool:
+def _is_arrays(value: object) -> bool:
     return all(hasattr(leaf, "dtype") for leaf in jax.tree.leaves(value) or [None])
 
 

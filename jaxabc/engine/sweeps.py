@@ -21,6 +21,7 @@ from jaxabc.core.status import Status, warn
 from jaxabc.core.tables import storage
 from jaxabc.core.tables.storage import Columns
 from jaxabc.core.tables.table import Table
+from jaxabc.core.types import Devices, Key
 from jaxabc.engine.progress import Progress
 from jaxabc.engine.recognition import fingerprint, is_same_model, nudged
 from jaxabc.engine.simulation import Simulations
@@ -36,7 +37,7 @@ _PROBES, _PROBED_COLUMNS = 64, 64
 
 
 def sweep(
-    key: Any,
+    key: Key,
     model: Model,
     n: float | None,
     path: PathLike,
@@ -48,7 +49,7 @@ def sweep(
     shard_size: int | None = None,
     max_seconds: float | None = None,
     batch_size: int | None = None,
-    devices: Any = None,
+    devices: Devices = None,
     progress: bool = True,
 ) -> Table:
     """Write the rows of `simulate(key, model, n)` to the folder `path`, in constant memory.
@@ -135,7 +136,7 @@ def check_made_by(path: PathLike, model: Model) -> None:
         )
 
 
-def _check_rank(rank: Any, world_size: Any) -> tuple[int, int]:
+def _check_rank(rank: int | None, world_size: int | None) -> tuple[int, int]:
     if rank is None and world_size is None:
         return jax.process_index(), jax.process_count()
     if rank is None or world_size is None:
@@ -146,14 +147,14 @@ def _check_rank(rank: Any, world_size: Any) -> tuple[int, int]:
     return rank, world_size
 
 
-def _own_devices(devices: Any) -> list[Any]:
+def _own_devices(devices: Devices) -> list[Any]:
     if devices is None or isinstance(devices, int):
         return jax.local_devices()[:devices]
     listed = [devices] if isinstance(devices, jax.Device) else devices
     return [device for device in listed if device.process_index == jax.process_index()]
 
 
-def _identity(key: Any, stream: RowStream) -> dict[str, Any]:
+def _identity(key: Key, stream: RowStream) -> dict[str, Any]:
     """The manifest's fields. A model is known by what it simulates, whatever its code or JAX."""
     typed = key if is_typed(key) else jax.random.wrap_key_data(key)
     probes = stream.probes(_PROBES)

@@ -18,6 +18,7 @@ from jaxabc.core.status import Status, warn
 from jaxabc.core.tables import storage
 from jaxabc.core.tables.storage import Columns, MemorySource
 from jaxabc.core.tables.table import Table
+from jaxabc.core.types import Devices, Key, NamedArrays
 from jaxabc.engine.progress import Progress
 from jaxabc.engine.python.steps import standing_in
 from jaxabc.engine.resources import check_memory
@@ -27,14 +28,14 @@ _PIECE_BYTES = 2**24
 
 
 def simulate(
-    key: Any,
+    key: Key,
     model: Model,
     n: float | None = None,
     *,
     params: Mapping[str, Any] | None = None,
     keep_data: bool = False,
     batch_size: int | None = None,
-    devices: Any = None,
+    devices: Devices = None,
     progress: bool = True,
 ) -> Table:
     """Draw `n` parameter values from the prior, simulate at each, and keep all of it in memory.
@@ -111,7 +112,9 @@ def describe(done: int, count: int) -> tuple[float, str]:
 class RowStream:
     """The rows of a table by index, from the prior or from given parameter values."""
 
-    def __init__(self, simulations: Simulations, params: Any, keep_data: bool) -> None:
+    def __init__(
+        self, simulations: Simulations, params: NamedArrays | None, keep_data: bool
+    ) -> None:
         self._simulations, self._keep_data = simulations, bool(keep_data)
         self.given = None if params is None else _check_params(params, simulations.model)
         self.model = simulations.model
@@ -119,7 +122,7 @@ class RowStream:
         self.stopping_together = simulations.engine.workers.stopping_together
         self.row_bytes = simulations.row_bytes(self._keep_data)
 
-    def count(self, n: Any) -> int:
+    def count(self, n: float | None) -> int:
         """The number of rows that the user's `n` stands for."""
         if n is None and self.given is not None:
             return storage.num_rows(self.given)
@@ -162,7 +165,7 @@ class RowStream:
             yield piece
 
 
-def _check_params(params: Any, model: Model) -> Columns:
+def _check_params(params: NamedArrays, model: Model) -> Columns:
     wanted = model.signature().params
     if not isinstance(params, Mapping) and not hasattr(params, "columns"):
         raise TypeError("params must be a dict of arrays, with a row for each simulation.")

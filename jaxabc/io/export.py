@@ -8,11 +8,12 @@ import numpy as np
 
 from jaxabc.core.results.columns import chain_rows, draw_table, draw_weights, unused_name
 from jaxabc.core.results.posterior import Posterior
+from jaxabc.core.types import DataFrame
 from jaxabc.core.weights import resample
 from jaxabc.io.extras import require
 
 
-def to_pandas(posterior: Posterior) -> Any:
+def to_pandas(posterior: Posterior) -> DataFrame:
     """A data frame with a row a draw: every element, `weight`, `distance`, and for MCMC `chain`.
 
     Draws of weight zero are left out. Where the model itself has one of those three names, the

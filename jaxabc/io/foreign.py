@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +11,7 @@ from jaxabc.core.data.vectors import element_names
 from jaxabc.core.status import warn
 from jaxabc.core.tables.storage import Shapes
 from jaxabc.core.tables.table import Table, describe_source
+from jaxabc.core.types import PriorLike
 from jaxabc.core.words import listing, printable
 from jaxabc.io import parquet
 from jaxabc.io.atomic import PathLike
@@ -33,7 +33,7 @@ def read_table(
     path: PathLike,
     params: _Wanted,
     summaries: Columns,
-    prior: Any,
+    prior: PriorLike | None,
     sheet: str | int | None = None,
     scenario: str | int | None = None,
 ) -> Table:
@@ -169,7 +169,9 @@ def _choose_scenario(
     return rows
 
 
-def _read_parquet(path: Path, params: _Wanted, summaries: Columns, prior: Any) -> Table:
+def _read_parquet(
+    path: Path, params: _Wanted, summaries: Columns, prior: PriorLike | None
+) -> Table:
     parts, schema = _find_parts(path)
     shapes = _column_shapes(parts[0].path, schema)
     with parquet.opened(parts[0].path) as file:

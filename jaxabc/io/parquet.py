@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from jax.typing import DTypeLike
 
 from jaxabc.core import machine
 from jaxabc.core.data.vectors import element_names
 from jaxabc.core.tables import storage
 from jaxabc.core.tables.storage import Columns, Shapes
 from jaxabc.core.tables.table import Table
+from jaxabc.core.types import DataFrame
 from jaxabc.io import atomic
 from jaxabc.io.extras import require
 
@@ -57,7 +59,7 @@ def to_arrow(block: Columns, layout: Layout) -> pa.Table:
     return pa.table(arrays)
 
 
-def to_pandas(table: Table) -> Any:
+def to_pandas(table: Table) -> DataFrame:
     """All rows of a table as a data frame."""
     require("pandas", "plot")
     shapes = table.source.shapes
@@ -185,7 +187,9 @@ class ParquetSource:
                 yield {key: from_arrow(batch, self.layout[key], *self.shapes[key]) for key in keys}
 
 
-def from_arrow(batch: Any, names: Sequence[str], shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def from_arrow(
+    batch: Any, names: Sequence[str], shape: tuple[int, ...], dtype: DTypeLike
+) -> np.ndarray:
     """One array from its columns. A null becomes NaN."""
     parts = []
     for name in names:

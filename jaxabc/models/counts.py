@@ -21,13 +21,14 @@ from jaxabc.core.model.model import Model
 from jaxabc.core.priors.prior import replace_prior
 from jaxabc.core.pytrees import is_traced
 from jaxabc.core.status import warn
+from jaxabc.core.types import ArrayLike, PriorLike
 
 __all__ = ["geometric_counts", "geometric_log_evidence", "poisson_counts", "poisson_log_evidence"]
 
 _TABLE_SIZE = 1024
 
 
-def poisson_counts(n: int, *, prior: Any = None) -> Model:
+def poisson_counts(n: int, *, prior: PriorLike | None = None) -> Model:
     """Poisson counts of mean `rate` (Didelot et al. 2010, section 4.1).
 
     Args:
@@ -50,7 +51,7 @@ def poisson_counts(n: int, *, prior: Any = None) -> Model:
     )
 
 
-def geometric_counts(n: int, *, prior: Any = None) -> Model:
+def geometric_counts(n: int, *, prior: PriorLike | None = None) -> Model:
     """Counts with P(x) = p (1 − p)ˣ on 0, 1, 2, ... (Didelot et al. 2010, section 4.1).
 
     Args:
@@ -73,7 +74,7 @@ def geometric_counts(n: int, *, prior: Any = None) -> Model:
     )
 
 
-def poisson_log_evidence(counts: Any) -> float:
+def poisson_log_evidence(counts: ArrayLike) -> float:
     """log p(x) under `poisson_counts`' own prior: s! / (Π x! (n + 1)^(s + 1)), with s = Σx.
 
     Equation 29 of Didelot et al. (2010).
@@ -93,7 +94,7 @@ def poisson_log_evidence(counts: Any) -> float:
     return float(math.lgamma(total + 1) - log_factorials - (total + 1) * math.log(len(counts) + 1))
 
 
-def geometric_log_evidence(counts: Any) -> float:
+def geometric_log_evidence(counts: ArrayLike) -> float:
     """log p(x) under `geometric_counts`' own prior: n! s! / (n + s + 1)!, with s = Σx.
 
     Equation 30 of Didelot et al. (2010).
@@ -113,7 +114,7 @@ def geometric_log_evidence(counts: Any) -> float:
     return math.lgamma(n + 1) + math.lgamma(total + 1) - math.lgamma(n + total + 2)
 
 
-def _check_counts(counts: Any) -> np.ndarray:
+def _check_counts(counts: ArrayLike) -> np.ndarray:
     counts = np.asarray(counts, float)
     whole = np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts))
     if counts.ndim != 1 or not whole.all():
@@ -122,7 +123,7 @@ def _check_counts(counts: Any) -> np.ndarray:
 
 
 def _summary(n: int) -> Callable[[Any], dict[str, Array]]:
-    def summary(counts: Any) -> dict[str, Array]:
+    def summary(counts: Array) -> dict[str, Array]:
         if not is_traced(counts) and len(_check_counts(counts)) != n:
             warn(f"The model simulates {n} counts. For these data, make it with n={len(counts)}.")
         return dict(zip(("total", "log_factorials"), _sums(counts), strict=True))
@@ -131,7 +132,7 @@ def _summary(n: int) -> Callable[[Any], dict[str, Array]]:
 
 
 @jax.jit
-def _sums(counts: Any) -> tuple[Array, Array]:
+def _sums(counts: Array) -> tuple[Array, Array]:
     counts = jnp.asarray(counts, float)
     return jnp.where(counts >= 0, counts, jnp.nan).sum(), _sum_log_factorials(counts)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxabc.core.status import warn
+from jaxabc.core.types import Axes
 from jaxabc.core.weights import effective_size
 from jaxabc.core.words import printable
 from jaxabc.io.extras import require
@@ -19,13 +20,13 @@ _MOST_PANELS = 36
 _LONGEST_NAME = 48
 
 
-def expect(result: Any, kind: type, source: str) -> None:
+def expect(result: object, kind: type, source: str) -> None:
     """An error unless `result` is what the plot draws."""
     if not isinstance(result, kind):
         raise TypeError(f"Expected a result of {source}; got {type(result).__name__}.")
 
 
-def plain(name: Any) -> str:
+def plain(name: object) -> str:
     """A name on one line, short enough to leave room for the plot."""
     return printable(name, _LONGEST_NAME)
 
@@ -144,14 +145,14 @@ class Bins:
             axis.axes.ticklabel_format(axis=letter, scilimits=(-3, 5))
 
 
-def histogram(panel: Any, bins: Bins, values: Any, weights: Any, colour: str = MAIN) -> Any:
+def histogram(panel: Axes, bins: Bins, values: Any, weights: Any, colour: str = MAIN) -> Any:
     """Draw a weighted density, and return its artist."""
     shade = require("matplotlib.colors", "plot").to_rgba(colour, 0.35)
     density = bins.density(values, weights)
     return panel.stairs(density, bins.edges, fill=True, fc=shade, ec=colour, linewidth=1.2)
 
 
-def hide_height(panel: Any) -> None:
+def hide_height(panel: Axes) -> None:
     """The height of a density says little, and its labels take room."""
     panel.set_yticks([])
     panel.spines["left"].set_visible(False)

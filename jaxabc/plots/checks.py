@@ -11,6 +11,7 @@ from jaxabc.checks.ranks import Calibration
 from jaxabc.checks.tolerances import CrossValidation
 from jaxabc.core.arguments import check_count
 from jaxabc.core.results.columns import columns
+from jaxabc.core.types import Array, Axes, AxesLike, Figure
 from jaxabc.plots import canvas
 from jaxabc.plots.canvas import ACCENT, MAIN, MUTED, PLAIN, Bins, expect
 
@@ -29,7 +30,7 @@ def _by_name(every: Sequence[str], wanted: Names) -> dict[str, int]:
     return canvas.first_few({name: i[0] for name, i in columns(places, wanted).items()})
 
 
-def _against(panel: Any, simulated: Any, observed: float, name: str, p: float) -> dict[str, Any]:
+def _against(panel: Axes, simulated: Array, observed: float, name: str, p: float) -> dict[str, Any]:
     values = np.asarray(simulated)
     ones = np.ones(len(values))
     bins = Bins(values, ones, include=[float(observed)])
@@ -43,7 +44,7 @@ def _against(panel: Any, simulated: Any, observed: float, name: str, p: float) -
     return artists
 
 
-def predictive(check: Predictive, *, names: Names = None, axes: Any = None) -> Any:
+def predictive(check: Predictive, *, names: Names = None, axes: AxesLike = None) -> Figure:
     """Each observed summary among the simulated ones.
 
     Args:
@@ -72,7 +73,7 @@ def predictive(check: Predictive, *, names: Names = None, axes: Any = None) -> A
     return figure
 
 
-def goodness_of_fit(check: GoodnessOfFit, *, axes: Any = None) -> Any:
+def goodness_of_fit(check: GoodnessOfFit, *, axes: AxesLike = None) -> Figure:
     """How far the observation is from the simulations, beside how far other simulations are.
 
     Args:
@@ -99,8 +100,8 @@ def goodness_of_fit(check: GoodnessOfFit, *, axes: Any = None) -> Any:
 
 
 def calibration(
-    check: Calibration, *, names: Names = None, bins: int | None = None, axes: Any = None
-) -> Any:
+    check: Calibration, *, names: Names = None, bins: int | None = None, axes: AxesLike = None
+) -> Figure:
     """Histograms of the truth's rank in the posterior, which are flat if it is calibrated.
 
     A U shape means posteriors that are too narrow, a hump too wide, and a slope a bias. Each bar
@@ -149,7 +150,9 @@ def _binomial_interval(trials: int, chance: float) -> np.ndarray:
     return np.searchsorted(np.cumsum(np.exp(log_mass)), [0.005, 0.995])
 
 
-def cross_validation(check: CrossValidation, *, names: Names = None, axes: Any = None) -> Any:
+def cross_validation(
+    check: CrossValidation, *, names: Names = None, axes: AxesLike = None
+) -> Figure:
     """The error and the coverage on left-out data sets, against the number of rows kept.
 
     Args:

@@ -1,16 +1,15 @@
 """Plots of model choice."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxabc.analysis.choice.comparison import Comparison
 from jaxabc.checks.choice import Confusion
+from jaxabc.core.types import AxesLike, Figure
 from jaxabc.plots import canvas
 from jaxabc.plots.canvas import PLAIN, plain
 
 
-def model_probabilities(comparison: Comparison, *, axes: Any = None) -> Any:
+def model_probabilities(comparison: Comparison, *, axes: AxesLike = None) -> Figure:
     """A bar for each model, with two standard errors; for one with no draw, its upper bound.
 
     Args:
@@ -42,7 +41,7 @@ def model_probabilities(comparison: Comparison, *, axes: Any = None) -> Any:
     return figure
 
 
-def confusion(check: Confusion, *, axes: Any = None) -> Any:
+def confusion(check: Confusion, *, axes: AxesLike = None) -> Figure:
     """How often each model was chosen for data simulated from each.
 
     Args:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxabc.core.types import ArrayLike, AxesLike, Figure, NamedArrays
 from jaxabc.plots import canvas
 
 _CORNERS = np.array([[0, 0], [1, 0], [0.5, np.sqrt(3) / 2]])
@@ -12,8 +13,12 @@ _LARGEST_AREA, _SINGLE_AREA = 1500.0, 14.0  # in square points
 
 
 def ternary(
-    rows: Any, *, names: Sequence[str] | None = None, decimals: int = 2, axes: Any = None
-) -> Any:
+    rows: ArrayLike | NamedArrays,
+    *,
+    names: Sequence[str] | None = None,
+    decimals: int = 2,
+    axes: AxesLike = None,
+) -> Figure:
     """Compositions in a triangle, as circles whose area is in proportion to their count.
 
     A point on an edge lacks one part, and a point in a corner has only that part.
@@ -59,7 +64,7 @@ def ternary(
     return figure
 
 
-def _group(rows: Any, decimals: int) -> tuple[np.ndarray, np.ndarray]:
+def _group(rows: ArrayLike, decimals: int) -> tuple[np.ndarray, np.ndarray]:
     """The mean composition and the count of each group of near-equal rows."""
     parts = np.asarray(rows, float)
     if parts.ndim != 2 or parts.shape[1] != 3 or not len(parts):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxabc.core.pytrees import is_traced
+from jaxabc.core.types import Array, AxesLike, Figure
 from jaxabc.plots import canvas
 from jaxabc.samplers.sis.results import LikelihoodCurve
 
@@ -13,8 +14,8 @@ Curves = LikelihoodCurve | Sequence[LikelihoodCurve]
 
 
 def likelihood_curves(
-    curves: Curves | Mapping[str, Curves], *, log: bool = True, axes: Any = None
-) -> Any:
+    curves: Curves | Mapping[str, Curves], *, log: bool = True, axes: AxesLike = None
+) -> Figure:
     """Likelihood against one parameter. A curve is dotted where it is not to be trusted.
 
     Args:
@@ -42,7 +43,7 @@ def likelihood_curves(
     top = np.max([curve.log_maximum for curve in every])
     power = int(np.floor(top / np.log(10))) if np.isfinite(top) else 0
 
-    def height(values: Any) -> np.ndarray:
+    def height(values: Array) -> np.ndarray:
         return (
             np.asarray(values, float)
             if log

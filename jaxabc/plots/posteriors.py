@@ -11,6 +11,7 @@ from jaxabc.core.model.model import Model
 from jaxabc.core.priors.families import log_density
 from jaxabc.core.results.columns import columns, draw_weights
 from jaxabc.core.results.posterior import Posterior
+from jaxabc.core.types import AxesLike, Figure
 from jaxabc.core.weights import effective_size
 from jaxabc.plots import canvas
 from jaxabc.plots.canvas import ACCENT, MUTED, Bins
@@ -26,8 +27,8 @@ def marginals(
     prior: bool | Model = True,
     truth: Mapping[str, Any] | None = None,
     bins: int | None = None,
-    axes: Any = None,
-) -> Any:
+    axes: AxesLike = None,
+) -> Figure:
     """A weighted histogram of each parameter and record, against the prior's density.
 
     Args:
@@ -125,7 +126,7 @@ def _prior_draws(model: Model) -> dict[str, Any]:
 
 def pairs(
     posterior: Posterior, *, names: Names = None, truth: Mapping[str, Any] | None = None
-) -> Any:
+) -> Figure:
     """Weighted histograms of every pair of parameters, with the marginals on the diagonal.
 
     Args:

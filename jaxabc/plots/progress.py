@@ -1,13 +1,13 @@
 """Plots of how a sampler went."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxabc.core.arguments import check_count
 from jaxabc.core.results.columns import chain_rows, columns, draw_weights
 from jaxabc.core.results.posterior import Posterior
+from jaxabc.core.types import AxesLike, Figure
 from jaxabc.plots import canvas
 
 _HISTORY = {
@@ -18,7 +18,7 @@ _HISTORY = {
 }
 
 
-def history(posterior: Posterior, *, axes: Any = None) -> Any:
+def history(posterior: Posterior, *, axes: AxesLike = None) -> Figure:
     """SMC by generation: tolerance, acceptance rate, effective sample size and simulations.
 
     Args:
@@ -61,8 +61,8 @@ def traces(
     *,
     names: str | Sequence[str] | None = None,
     max_chains: int = 6,
-    axes: Any = None,
-) -> Any:
+    axes: AxesLike = None,
+) -> Figure:
     """MCMC chains draw by draw, with R-hat over all the chains.
 
     Args:

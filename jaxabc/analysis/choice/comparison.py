@@ -11,6 +11,7 @@ from jaxabc.core import upward
 from jaxabc.core.arguments import suggest
 from jaxabc.core.results.display import Report, Reported
 from jaxabc.core.results.posterior import Posterior
+from jaxabc.core.types import Figure
 
 BOUND = "log_evidence_bound"
 """The diagnostic that bounds the evidence of a run that accepted nothing."""
@@ -111,7 +112,7 @@ class Comparison(Reported):
         words = _in_words(self.log_bayes_factor(winner, loser))
         return "barely worth a mention" if words == "slight" else f"{words} evidence for {winner}"
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, **options: Any) -> Figure:
         """Draw the probabilities as bars.
 
         Args:

@@ -27,6 +27,7 @@ from jaxabc.core.pytrees import float_dtype
 from jaxabc.core.results.posterior import Info, Posterior, keep_draws
 from jaxabc.core.rng.keys import check_key, stage_key
 from jaxabc.core.status import JaxabcWarning, SamplingError, Status, warn
+from jaxabc.core.types import Devices, DistanceLike, Key, Observed, Scalar
 from jaxabc.core.weights import effective_size
 from jaxabc.distances import Distance, resolve_distance
 from jaxabc.engine.simulation import Simulations
@@ -41,21 +42,21 @@ _FEW_DRAWS = 10
 
 
 def choose_model(
-    key: Any,
+    key: Key,
     models: Mapping[str, Model],
-    observed: Any,
+    observed: Observed,
     *,
     method: str = "evidence",
     prior: Mapping[str, float] | None = None,
     num_samples: int = 1000,
-    epsilon: Any = None,
-    distance: Any = None,
+    epsilon: Scalar | None = None,
+    distance: DistanceLike = None,
     kernel: str = "uniform",
     missing: str = "error",
     max_simulations: float | None = None,
     max_seconds: float | None = None,
     batch_size: int | None = None,
-    devices: Any = None,
+    devices: Devices = None,
     progress: bool = True,
 ) -> Comparison:
     """The probability of each model, given summaries that all of them compute.
@@ -136,9 +137,9 @@ def _without_early_stops() -> Iterator[None]:
 
 
 def _separately(
-    key: Any,
+    key: Key,
     models: Mapping[str, Model],
-    observed: Any,
+    observed: Observed,
     distance: Distance,
     budget: int,
     max_seconds: float | None,
@@ -187,9 +188,9 @@ def _separately(
 
 
 def _pooled(
-    key: Any,
+    key: Key,
     models: Mapping[str, Model],
-    observed: Any,
+    observed: Observed,
     distance: Distance,
     count: int,
     options: Any,
@@ -201,7 +202,7 @@ def _pooled(
 
 
 def _together(
-    key: Any, models: Mapping[str, Model], observed: Any, method: str, options: dict[str, Any]
+    key: Key, models: Mapping[str, Model], observed: Observed, method: str, options: dict[str, Any]
 ) -> dict[str, Posterior]:
     model = joint.joint_model(tuple(models.values()))
     if method == "rejection":

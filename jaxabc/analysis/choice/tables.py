@@ -20,20 +20,21 @@ from jaxabc.core.status import SamplingError, Status, warn
 from jaxabc.core.tables import selection
 from jaxabc.core.tables.nearest import Nearest
 from jaxabc.core.tables.table import Table, check_observations, with_summaries
+from jaxabc.core.types import DistanceLike, Key, Observed, Scalar
 from jaxabc.distances import resolve_distance
 
 
 def compare_tables(
     tables: Mapping[str, Table],
-    observed: Any,
+    observed: Observed,
     *,
     prior: Mapping[str, float] | None = None,
     num_samples: int = 1000,
-    epsilon: Any = None,
-    distance: Any = None,
+    epsilon: Scalar | None = None,
+    distance: DistanceLike = None,
     kernel: str = "uniform",
     missing: str = "error",
-    key: Any = None,
+    key: Key | None = None,
 ) -> Comparison:
     """The probability of each model, from a table of draws from each one's prior.
 
@@ -77,7 +78,12 @@ def compare_tables(
         distance = selection.fit(distance, np.concatenate(pilots), matrix[0])
 
     def select(epsilon: float | None) -> dict[str, tuple[Posterior, list[Nearest]]]:
-        options = {"num_samples": size, "epsilon": epsilon, "distance": distance, "kernel": kernel}
+        options: dict[str, Any] = {
+            "num_samples": size,
+            "epsilon": epsilon,
+            "distance": distance,
+            "kernel": kernel,
+        }
         return {
             name: selection.select(table, matrix, key=keys[name], **options)
             for name, table in tables.items()

@@ -21,6 +21,7 @@ from jaxabc.core.results.posterior import Info, Posterior
 from jaxabc.core.rng.keys import check_key
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import Status
+from jaxabc.core.types import Array, Devices, Key, Observed
 from jaxabc.core.weights import effective_size
 from jaxabc.distances import Distance, differences
 from jaxabc.engine.resources import check_memory
@@ -33,16 +34,16 @@ _ENOUGH_DEFAULT_DRAWS, _MOST_DEFAULT_DRAWS = 1000, 10_000
 
 @usual_settings()
 def infer(
-    key: Any,
+    key: Key,
     model: Model,
-    observed: Any,
+    observed: Observed,
     *,
     max_simulations: float | None = None,
     max_seconds: float | None = None,
     num_samples: int | None = None,
     missing: str = "error",
     batch_size: int | None = None,
-    devices: Any = None,
+    devices: Devices = None,
     progress: bool = True,
 ) -> Posterior:
     """The posterior, with proposals, summaries, tolerance and adjustment chosen for you.
@@ -121,7 +122,7 @@ def _result(run: Run, state: State, fewest: int) -> Posterior:
         spent = source.made >= run.max_simulations
         status = Status.MAX_SIMULATIONS if spent else Status.MAX_SECONDS
 
-    def learned(simulated: Any, observed: Any) -> jax.Array:
+    def learned(simulated: Array, observed: Array) -> jax.Array:
         return state.transport.distances(simulated[None])[0]
 
     floats = {

@@ -12,6 +12,7 @@ from jaxabc.analysis.fitting.networks import in_chunks
 from jaxabc.analysis.fitting.transport import Transport
 from jaxabc.analysis.inference.ranks import RankDistance
 from jaxabc.core.pytrees import Struct, float_dtype, take
+from jaxabc.core.types import Array
 from jaxabc.engine.runner import Engine
 
 _BLOCK, _BLOCKS_PER_WORKER = 128, 32
@@ -85,7 +86,7 @@ def measure(engine: Engine, transport: Transport, pool: Pool) -> Pool:
     return pool.replace(distances=np.where(np.isnan(found), np.inf, found))
 
 
-def _distances(transport: Transport, summaries: Any) -> jax.Array:
+def _distances(transport: Transport, summaries: Array) -> jax.Array:
     blocks = summaries.reshape(-1, _BLOCK, summaries.shape[1])
     return jax.lax.map(transport.distances, blocks).ravel()
 

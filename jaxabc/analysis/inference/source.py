@@ -17,6 +17,7 @@ from jaxabc.core.rng.threefry import as_key
 from jaxabc.core.simulation import Rows, sample_prior
 from jaxabc.core.space import Space
 from jaxabc.core.status import GUIDE, SamplingError
+from jaxabc.core.types import Array, Devices, Key
 from jaxabc.engine.simulation import Simulations
 
 _MOST_DRAWS = 200  # For each simulation, from a proposal that mostly misses the prior's support.
@@ -30,7 +31,9 @@ class Source:
         made, invalid: The simulations so far, and those of them that gave NaN or infinity.
     """
 
-    def __init__(self, key: Any, model: Model, *, batch_size: Any = None, devices: Any = None):
+    def __init__(
+        self, key: Key, model: Model, *, batch_size: int | None = None, devices: Devices = None
+    ):
         self.simulations = Simulations(key, model, batch_size=batch_size, devices=devices)
         if self.simulations.engine.traced:
             raise TypeError(
@@ -125,7 +128,7 @@ class Source:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _from_prior(space: Space, words: Any) -> jax.Array:
-    def one(key: Any) -> jax.Array:
+    def one(key: Key) -> jax.Array:
         # The prior's own key is derived from this one, so encoding takes the words reversed.
         return space.encode(as_key(key[::-1]), sample_prior(space.model, as_key(key)))
 
@@ -133,10 +136,10 @@ def _from_prior(space: Space, words: Any) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _encode(space: Space, words: Any, params: Any) -> jax.Array:
+def _encode(space: Space, words: Array, params: Params) -> jax.Array:
     return jax.vmap(space.encode)(as_key(words), params)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _decode(space: Space, points: Any) -> tuple[Any, jax.Array]:
+def _decode(space: Space, points: Array) -> tuple[Any, jax.Array]:
     return jax.vmap(space.decode)(points), jnp.asarray(jax.vmap(space.log_density)(points))

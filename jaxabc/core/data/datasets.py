@@ -15,10 +15,11 @@ from jaxabc.core.data import precision
 from jaxabc.core.data.labels import as_array, columns_of, parts_of
 from jaxabc.core.pytrees import is_traced
 from jaxabc.core.status import warn
+from jaxabc.core.types import Array, PyTree
 from jaxabc.core.words import listing
 
 
-def form_of(data: Any) -> Any:
+def form_of(data: PyTree) -> PyTree:
     """Traced data, with a shape and type for each array, and None for what is neither an array
     nor a plain container."""
     if isinstance(data, Mapping | list | tuple):
@@ -40,7 +41,9 @@ def _like(sequence: Any, items: list[Any]) -> Any:
     return items if isinstance(sequence, list) else tuple(items)
 
 
-def summarize(summary: Callable[[Any], jax.Array], data: Any, form: Any, *, raw: bool) -> jax.Array:
+def summarize(
+    summary: Callable[[Any], jax.Array], data: PyTree, form: PyTree, *, raw: bool
+) -> jax.Array:
     """`summary` of observed data, for a simulator whose data have this `form`.
 
     If the summary is `raw`, it takes every value by position, so nothing may be left in doubt.
@@ -60,7 +63,7 @@ def summarize(summary: Callable[[Any], jax.Array], data: Any, form: Any, *, raw:
     return vector
 
 
-def _on_device(data: Any) -> Any:
+def _on_device(data: PyTree) -> PyTree:
     """NumPy's arrays as JAX's, which are what a summary is written for."""
     if type(data) in (dict, list, tuple) or hasattr(data, "_make"):
         return _map_parts(_on_device, data)
@@ -68,7 +71,7 @@ def _on_device(data: Any) -> Any:
     return jax.device_put(data) if is_numeric else data
 
 
-def _check_in_64_bits(summary: Any, data: Any, vector: np.ndarray, where: str) -> None:
+def _check_in_64_bits(summary: Any, data: PyTree, vector: np.ndarray, where: str) -> None:
     try:
         with jax.enable_x64(True):
             exact = np.asarray(summary(_on_device(data)))
@@ -100,7 +103,7 @@ class _Reader:
     mismatches: list[str] = dataclasses.field(default_factory=list)
     at_risk: list[str] = dataclasses.field(default_factory=list)
 
-    def read(self, data: Any, form: Any, where: str) -> Any:
+    def read(self, data: PyTree, form: PyTree, where: str) -> PyTree:
         if isinstance(form, dict) or hasattr(form, "_fields"):
             named = self._named(data, form, where)
             if named is not None:
@@ -113,7 +116,7 @@ class _Reader:
             return {name: self.read(x, None, f"{where}[{name!r}]") for name, x in data.items()}
         return self._array(data, form, where)
 
-    def _named(self, data: Any, form: Any, where: str) -> Any:
+    def _named(self, data: PyTree, form: PyTree, where: str) -> Any:
         """The parts of the data in the simulator's order; None if they are not given by name."""
         forms = form if isinstance(form, dict) else form._asdict()
         parts = parts_of(data)
@@ -140,7 +143,7 @@ class _Reader:
         found = {n: self.read(parts[n], forms.get(n), f"{where}[{n!r}]") for n in names}
         return found if forms is form else form._make(map(found.get, forms))
 
-    def _array(self, data: Any, form: Any, where: str) -> Any:
+    def _array(self, data: PyTree, form: PyTree, where: str) -> Any:
         expected = form if isinstance(form, jax.ShapeDtypeStruct) else None
         is_plain = isinstance(data, tuple | int | float | np.number) and expected is not None
         is_listed = isinstance(data, list) or hasattr(data, "__array__")
@@ -163,7 +166,7 @@ class _Reader:
             self.at_risk.append(where)
         return self._shaped(array, form, where)
 
-    def _shaped(self, array: Any, form: Any, where: str) -> Any:
+    def _shaped(self, array: Array, form: PyTree, where: str) -> Any:
         if not isinstance(form, jax.ShapeDtypeStruct):
             if self.raw and isinstance(form, dict) and len(form) > 1 and array.squeeze().ndim > 1:
                 self.doubts.append(f"{where} is read row by row; give its parts by name instead.")

@@ -27,7 +27,7 @@ def as_array(value: Any) -> Any:
     return np.array(items, float).reshape(array.shape) if is_numeric else array
 
 
-def _may_hide_values(item: Any) -> bool:
+def _may_hide_values(item: object) -> bool:
     return isinstance(item, list | tuple | np.ma.MaskedArray)
 
 

@@ -14,6 +14,7 @@ from jaxabc.core.data import sample_distances
 from jaxabc.core.data.vectors import Selection, check_observed
 from jaxabc.core.model.model import Model, template_of, with_arrays
 from jaxabc.core.pytrees import is_traced
+from jaxabc.core.types import DistanceLike, Observed
 from jaxabc.distances import Distance
 
 MISSING = ("error", "omit")
@@ -24,7 +25,7 @@ _SAMPLE_DISTANCES = (
 )
 
 
-def resolve_observed(model: Model, observed: Any, missing: str) -> tuple[Model, Any]:
+def resolve_observed(model: Model, observed: Observed, missing: str) -> tuple[Model, Any]:
     """The checked observation as a vector, and the model that has just its summaries.
 
     With `missing="omit"`, those that are NaN, masked or null are left out of both. The same gaps
@@ -34,7 +35,7 @@ def resolve_observed(model: Model, observed: Any, missing: str) -> tuple[Model, 
     return keep_summaries(model, names), vector
 
 
-def present(observed: Any, names: Sequence[str], missing: str) -> tuple[tuple[str, ...], Any]:
+def present(observed: Observed, names: Sequence[str], missing: str) -> tuple[tuple[str, ...], Any]:
     """The names of the summaries to use, and their observed values."""
     omits = check_choice("missing", missing, MISSING) == "omit"
     if omits and is_traced(observed):
@@ -71,7 +72,9 @@ def _reduced(model: Model, names: tuple[str, ...]) -> Model:
     return reduced
 
 
-def follow_distance(distance: Any, names: Sequence[str], kept: Sequence[str]) -> Any:
+def follow_distance(
+    distance: DistanceLike, names: Sequence[str], kept: Sequence[str]
+) -> DistanceLike:
     """A sampler's `distance` argument, written for the summaries `names`, for those `kept`.
 
     Weights and covariances lose the others' entries. A function still gets whole vectors, which

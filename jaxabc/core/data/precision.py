@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxabc.core.status import warn
+from jaxabc.core.types import Array
 
 REMEDY = (
     'Call jax.config.update("jax_enable_x64", True) before making the model, or shift or rescale '
@@ -15,7 +16,7 @@ REMEDY = (
 _NOISE = 1e-13  # Relative differences below this are float64's own rounding.
 
 
-def is_narrowed(array: Any) -> bool:
+def is_narrowed(array: Array) -> bool:
     """Whether JAX would hold this NumPy array of numbers in fewer bits."""
     is_numeric = isinstance(array, np.ndarray) and array.dtype.kind in "iuf" and array.size > 0
     return is_numeric and jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype
@@ -46,7 +47,7 @@ def loses_spread(array: Any) -> bool:
     return bool(np.sqrt(np.mean((_rounded(values) - values) ** 2)) > values.std() / 20)
 
 
-def check_values(what: str, array: Any) -> None:
+def check_values(what: str, array: Array) -> None:
     """Refuse values that would lose their size, or their differences from each other."""
     check_range(what, array)
     if loses_spread(array):
@@ -75,7 +76,7 @@ def is_at_risk(array: Any) -> bool:
     return False
 
 
-def check_resolution(observed: Any, summaries: Any, names: Sequence[str]) -> None:
+def check_resolution(observed: Array, summaries: Array, names: Sequence[str]) -> None:
     """Warn if most draws match a summary to its last bits, where those are more than 1."""
     observed = np.asarray(observed)
     steps = np.spacing(np.abs(observed))

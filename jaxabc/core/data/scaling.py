@@ -5,13 +5,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxabc.core.types import Array
+
 SMALLEST_PILOT = 1000
 """The fewest simulations that rejection fits a scale to."""
 
 _NORMAL_MAD = 1.4826
 
 
-def rounding(values: Any) -> Any:
+def rounding(values: Array) -> Array:
     """How far from `values` float rounding alone may put the result of a short calculation."""
     return 4 * jnp.finfo(values.dtype).eps * abs(values)
 
@@ -21,7 +23,7 @@ def _median(values: jax.Array, usable: jax.Array) -> jax.Array:
     return ordered[:, jnp.maximum(usable.sum() - 1, 0) // 2]
 
 
-def robust_scale(summaries: Any, usable: Any, observed: Any, previous: Any = None) -> jax.Array:
+def robust_scale(summaries: Any, usable: Any, observed: Array, previous: Any = None) -> jax.Array:
     """A finite, positive spread for each column of `summaries`, over the `usable` rows.
 
     It is the first of these that is above zero: the median absolute deviation, scaled to a
@@ -44,7 +46,7 @@ def robust_scale(summaries: Any, usable: Any, observed: Any, previous: Any = Non
     return scale
 
 
-def robust_whitening(summaries: Any, usable: Any, observed: Any) -> jax.Array:
+def robust_whitening(summaries: Any, usable: Any, observed: Array) -> jax.Array:
     """A matrix W with WᵀW = Σ⁻¹, for the covariance of summaries clipped at six robust sds.
 
     A ridge of 1e-4 on the robust scale keeps repeated and constant summaries harmless.

@@ -16,13 +16,14 @@ from jaxabc.core.data import precision
 from jaxabc.core.data.labels import as_array, columns_of, entries_of
 from jaxabc.core.pytrees import float_dtype, is_traced
 from jaxabc.core.status import warn
+from jaxabc.core.types import Observed, PyTree
 from jaxabc.core.words import listing
 
 Layout = tuple[tuple[str, tuple[int, ...]], ...]
 """The name and shape of each part of a summary, in order."""
 
 
-def named_leaves(value: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+def named_leaves(value: PyTree, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """The arrays in `value` with their names. Unlike JAX, it keeps dicts in the order written."""
     items: Any
     if isinstance(value, Mapping):
@@ -43,7 +44,7 @@ def named_leaves(value: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
         yield from named_leaves(item, f"{prefix}.{name}" if prefix else str(name))
 
 
-def _is_vector(value: Any) -> bool:
+def _is_vector(value: object) -> bool:
     return isinstance(value, list | tuple) and all(
         np.isscalar(item) or getattr(item, "shape", None) == () for item in value
     )
@@ -75,11 +76,11 @@ class Selection:
     names: tuple[str, ...]
     derives_from_model = True
 
-    def __call__(self, data: Any) -> jax.Array:
+    def __call__(self, data: PyTree) -> jax.Array:
         return self.model._summary_vector(data)[np.array(self.places)]
 
 
-def check_observed(observed: Any, names: Sequence[str], *, allow_missing: bool = False) -> Any:
+def check_observed(observed: Observed, names: Sequence[str], *, allow_missing: bool = False) -> Any:
     """The observation as a float vector. It may be a vector or a list; or, by name, a dict, a
     series, a record or one row of a data frame. What is masked or null counts as NaN."""
     xp: Any = jnp if is_traced(observed) else np
@@ -127,7 +128,7 @@ def _part_name(element: str) -> str:
     return element.partition("[")[0]
 
 
-def _honoured_labels(observed: Any, names: Sequence[str]) -> Mapping[str, Any] | None:
+def _honoured_labels(observed: Observed, names: Sequence[str]) -> Mapping[str, Any] | None:
     """The values by label, unless they have no labels that speak of these summaries."""
     columns, entries = columns_of(observed), entries_of(observed)
     if columns and len(columns) == 1 and not columns.keys() & set(map(_part_name, names)):
@@ -213,7 +214,7 @@ def join_summaries(*summaries: Callable[[Any], Any]) -> Callable[[Any], dict[str
     if not functions or not all(map(callable, functions)):
         raise TypeError("join_summaries takes one or more functions of the data.")
 
-    def joined(data: Any) -> dict[str, Any]:
+    def joined(data: PyTree) -> dict[str, Any]:
         parts = [(i, *leaf) for i, f in enumerate(functions) for leaf in named_leaves(f(data))]
         names = [name for _, name, _ in parts]
         return {name if names.count(name) == 1 else f"{i}.{name}": x for i, name, x in parts}

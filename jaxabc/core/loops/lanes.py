@@ -92,7 +92,7 @@ def fold_rows(
 
     step = jax.jit(update)
 
-    def block(index: Any, value: Array) -> Array:
+    def block(index: int | Array, value: Array) -> Array:
         rows = zip(*(jnp.unstack(table[index]) for table in padded), strict=True)
         for offset, row in enumerate(rows):
             value = step(value, index * size + offset, *row)

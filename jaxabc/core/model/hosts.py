@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxabc.core.pytrees import is_traced
 from jaxabc.core.rng.keys import is_typed, key_of_type, key_words
+from jaxabc.core.types import Array, Key, PyTree
 
 SPARE_WORD = np.uint32(0x5BA2E1A9)
 """Every word of the key of a lane whose simulation nothing will read."""
@@ -42,7 +43,7 @@ class HostedSimulator(abc.ABC):
         """The simulator, summary and record that a new model with this simulator is to have."""
 
     @abc.abstractmethod
-    def summarize(self, model: Any, data: Any) -> Any:
+    def summarize(self, model: Any, data: PyTree) -> Any:
         """`model.summarize(data)`, if it `has_parts`."""
 
 
@@ -52,7 +53,7 @@ def derives_from_model(summary: Callable[..., Any] | None) -> bool:
 
 
 @contextlib.contextmanager
-def inspecting(key: Any) -> Iterator[list[Any]]:
+def inspecting(key: Key) -> Iterator[list[Any]]:
     """Gives the hosts that a model calls while it is traced for a run with `key`."""
     found: list[Any] = []
     token = _INSPECTION.set((None if is_traced(key) or not hasattr(key, "T") else key, found))
@@ -70,7 +71,7 @@ def enlist(host: Any) -> Any:
     return key
 
 
-def spare_unless(wanted: Any, key: Any) -> Any:
+def spare_unless(wanted: Array, key: Key) -> Any:
     """`key`; or, if the simulation is not `wanted`, the key for which a host makes none."""
     words = jnp.where(wanted, key_words(key), SPARE_WORD)
     return key_of_type(words, key.dtype) if is_typed(key) else words

@@ -22,7 +22,7 @@ def as_inputs(inputs: Inputs) -> Inputs:
     return jax.tree_util.tree_map_with_path(_converted, inputs, is_leaf=_is_listed)
 
 
-def _is_listed(value: Any) -> bool:
+def _is_listed(value: object) -> bool:
     if not isinstance(value, list) or not value:
         return False
     if all(isinstance(item, int | float | np.number) for item in value):

@@ -22,6 +22,7 @@ from jaxabc.core.model.hosts import inspecting
 from jaxabc.core.model.inputs import filled, shapes_of
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import GUIDE, ModelError, warn
+from jaxabc.core.types import Key, PyTree
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -51,7 +52,7 @@ class Signature:
     params: dict[str, jax.ShapeDtypeStruct]
     records: dict[str, jax.ShapeDtypeStruct]
     key: jax.ShapeDtypeStruct
-    data: Any
+    data: PyTree
     summaries: Layout
     working_bytes: int
     cost: Cost
@@ -77,7 +78,7 @@ def inspect_model(model: Any, key: Any) -> Signature:
         return dataclasses.replace(_inspect_with(model, key), hosts=tuple(hosts))
 
 
-def _inspect_with(model: Any, key: Any) -> Signature:
+def _inspect_with(model: Any, key: Key) -> Signature:
     if key is not None:
         return _inspect(model, jax.ShapeDtypeStruct(key.shape, key.dtype))
     try:
@@ -94,7 +95,7 @@ def _inspect(model: Any, key: jax.ShapeDtypeStruct) -> Signature:
     prior = jax.make_jaxpr(lambda key: _draw(model, found, key))(key)
     _check_arguments(model)
 
-    def simulate(key: Any, params: dict[str, Any], arrays: list[Any]) -> list[Any]:
+    def simulate(key: Key, params: dict[str, Any], arrays: list[Any]) -> list[Any]:
         return _simulate(model, found, key, params, filled(model.inputs, arrays))
 
     shapes = (key, found["params"], shapes_of(model.inputs))
@@ -121,7 +122,7 @@ def inspect_by_running(model: Any, key: Any) -> Signature:
     return Signature(**found, working_bytes=16, cost=Cost(), traced=False)
 
 
-def _draw(model: Any, found: dict[str, Any], key: Any) -> dict[str, Any]:
+def _draw(model: Any, found: dict[str, Any], key: Key) -> dict[str, Any]:
     params = explained("prior", model.prior.sample, key)
     found["params"] = _shapes("prior's sample(key)", params)
     return dict(params)
@@ -141,7 +142,7 @@ def _check_arguments(model: Any) -> None:
 
 
 def _simulate(
-    model: Any, found: dict[str, Any], key: Any, params: dict[str, Any], inputs: Any
+    model: Any, found: dict[str, Any], key: Key, params: dict[str, Any], inputs: PyTree
 ) -> list[Any]:
     given = () if inputs is None else (inputs,)
     derived = model._derived(params)

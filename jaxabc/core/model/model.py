@@ -10,6 +10,7 @@ from typing import Any, Protocol, runtime_checkable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxabc.core import upward
 from jaxabc.core.arguments import check_count
@@ -34,6 +35,7 @@ from jaxabc.core.settings import jit_is_disabled, usual_settings
 from jaxabc.core.sites.prior import SitePrior
 from jaxabc.core.sites.simulator import parts_of
 from jaxabc.core.status import ModelError
+from jaxabc.core.types import Array, Key, PriorLike, PyTree
 
 _MOST_FORMS = 16
 
@@ -65,7 +67,7 @@ class Augmentation(Protocol):
     def moves_per_sweep(self) -> int:
         """About how many moves renew the latent state once."""
 
-    def init(self, key: Any, params: Params) -> Any:
+    def init(self, key: Key, params: Params) -> PyTree:
         """Draw the latent state from p(latent | params).
 
         Args:
@@ -76,7 +78,7 @@ class Augmentation(Protocol):
             The latent state: any pytree of fixed shape.
         """
 
-    def data(self, params: Params, latent: Any) -> Any:
+    def data(self, params: Params, latent: PyTree) -> PyTree:
         """The data that the state determines.
 
         Args:
@@ -86,7 +88,9 @@ class Augmentation(Protocol):
             The data, as `summary` and `record` take them.
         """
 
-    def move(self, key: Any, params: Params, latent: Any, step: Any) -> tuple[Params, Any, Any]:
+    def move(
+        self, key: Key, params: Params, latent: PyTree, step: int | Array
+    ) -> tuple[Params, Any, Any]:
         """Propose new parameters and a new state.
 
         Args:
@@ -246,7 +250,7 @@ class Model:
     @classmethod
     def from_python(
         cls,
-        prior: Any,
+        prior: PriorLike,
         simulator: Callable[[np.random.Generator, dict[str, Any]], Any],
         summary: Callable[[Any], Any] | None = None,
         *,
@@ -291,7 +295,7 @@ class Model:
         hosted = upward.python_simulator(simulator, executor, workers, timeout, batched)
         return cls(prior, hosted, summary, record)
 
-    def signature(self, key: Any = None) -> Signature:
+    def signature(self, key: Key | jax.ShapeDtypeStruct | None = None) -> Signature:
         """The shapes of one simulation. The first call traces the model and checks it.
 
         Args:
@@ -380,7 +384,7 @@ class Model:
         shapes = self.signature().params
         return {name: Support.among(declared, name, x.dtype) for name, x in shapes.items()}
 
-    def summarize(self, data: Any) -> jax.Array:
+    def summarize(self, data: PyTree) -> jax.Array:
         """The summary vector of a data set: what the samplers take as `observed`.
 
         Args:
@@ -404,7 +408,7 @@ class Model:
         with contextlib.nullcontext() if jit_is_disabled() else usual_settings():
             return datasets.summarize(model._summary_vector, data, form, raw=self.summary is None)
 
-    def _summary_vector(self, data: Any) -> jax.Array:
+    def _summary_vector(self, data: PyTree) -> jax.Array:
         """The summary vector of a simulated data set, which needs no checking."""
         leaves = dict(named_leaves(data if self.summary is None else self.summary(data)))
         written = [name for name, _ in self.signature().summaries] if len(leaves) > 1 else []
@@ -414,7 +418,7 @@ class Model:
         """The prior's deterministic sites, which the simulator reads and which are recorded."""
         return self.prior.derive(params) if isinstance(self.prior, SitePrior) else {}
 
-    def observe(self, data: Any) -> tuple[jax.Array, dict[str, jax.Array]]:
+    def observe(self, data: PyTree) -> tuple[jax.Array, dict[str, jax.Array]]:
         """What is kept of one simulated data set. Unlike `summarize`, it checks nothing.
 
         Args:
@@ -446,14 +450,14 @@ def extra_arguments(model: Model) -> tuple[Inputs, ...]:
     return () if model.inputs is None else (model.inputs,)
 
 
-def data_shapes(model: Model) -> Any:
+def data_shapes(model: Model) -> PyTree:
     """The shapes and types of a simulated data set, as the simulator's own pytree."""
     return _data_shapes(template_of(model), float_dtype())
 
 
 @functools.lru_cache(maxsize=16)
-def _data_shapes(template: Model, precision: Any) -> Any:
-    def simulate(key: Any, params: Params, arrays: list[Any]) -> Any:
+def _data_shapes(template: Model, precision: DTypeLike) -> PyTree:
+    def simulate(key: Key, params: Params, arrays: list[Any]) -> Any:
         model = with_arrays(template, arrays)
         return model.simulator(key, params | model._derived(params), *extra_arguments(model))
 
@@ -479,7 +483,7 @@ def _register(kind: type[Model]) -> None:
 _register(Model)
 
 
-def check_model(model: Any, key: Any) -> Model:
+def check_model(model: object, key: Key) -> Model:
     """Return `model` once it has been traced with this kind of key; or, if a global that it reads
     has changed since, a copy for which nothing stale is compiled."""
     if not isinstance(model, Model):

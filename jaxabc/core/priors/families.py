@@ -21,6 +21,7 @@ from jaxabc.core.priors.from_scipy import translated
 from jaxabc.core.pytrees import is_traced
 from jaxabc.core.rng.distributions import sample_distribution
 from jaxabc.core.rng.keys import derive
+from jaxabc.core.types import Array, Key
 
 _WRAPPERS = (dist.Independent, dist.ExpandedDistribution, dist.MaskedDistribution)
 _MIXTURES = (dist.MixtureGeneral, dist.MixtureSameFamily)
@@ -83,7 +84,7 @@ class PointMassMixture:
         """A set with an atom has no smooth parametrisation."""
         return HAS_ATOMS
 
-    def sample(self, key: Any) -> jax.Array:
+    def sample(self, key: Key) -> jax.Array:
         """Draw once.
 
         Args:
@@ -95,7 +96,7 @@ class PointMassMixture:
         draw = sample_distribution(self.distribution, key, stream=0)
         return jnp.where(random.uniform(key, stream=1) < self.weight, self.value, draw)
 
-    def log_prob(self, value: Any) -> jax.Array:
+    def log_prob(self, value: Array) -> jax.Array:
         """The log density, with respect to length plus a unit atom at the point mass.
 
         Args:
@@ -231,7 +232,7 @@ def _is_monotone(distribution: dist.TransformedDistribution) -> bool:
     return all(isinstance(transform, _MONOTONE) for transform in distribution.transforms)
 
 
-def log_density(family: Family, value: Any) -> jax.Array:
+def log_density(family: Family, value: Array) -> jax.Array:
     """The summed log density of one parameter; −inf outside its support."""
     total = jnp.sum(_log_densities(family, jnp.asarray(value)))
     return jnp.where(jnp.isnan(total), -jnp.inf, total)

@@ -13,11 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax.typing import DTypeLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.transforms import AffineTransform
 
 from jaxabc.core.pytrees import float_dtype, is_traced
 from jaxabc.core.status import ModelError
+from jaxabc.core.types import Array, Key, Scalar
 
 Maker = Callable[..., Distribution]
 _MOST_LISTED = 10_000
@@ -40,18 +42,18 @@ class Shifted(Distribution):
             return constraints.integer_interval(low, getattr(own, "upper_bound", 1) + self.shift)
         return constraints.integer_greater_than(low)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+    def sample(self, key: Key, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         return self.unshifted.expand(self.batch_shape).sample(key, sample_shape) + self.shift
 
-    def log_prob(self, value: Any) -> jax.Array:
+    def log_prob(self, value: Array) -> jax.Array:
         return self.unshifted.log_prob(value - self.shift)
 
 
-def _is(value: Any, number: float) -> bool:
+def _is(value: object, number: float) -> bool:
     return not is_traced(value) and bool(np.all(np.asarray(value) == number))
 
 
-def _moved(base: Distribution, loc: Any, scale: Any = 1.0) -> Distribution:
+def _moved(base: Distribution, loc: Scalar, scale: Scalar = 1.0) -> Distribution:
     """That of loc + scale × a draw of `base`."""
     if _is(loc, 0) and _is(scale, 1):
         shapes = (base.batch_shape, np.shape(loc), np.shape(scale))
@@ -76,12 +78,12 @@ def _scaled(make: Maker) -> Maker:
     return lambda *args: _moved(make(*args[:-2], args[-1]), args[-2])
 
 
-def _truncated_normal(a: Any, b: Any, loc: Any, scale: Any) -> Distribution:
+def _truncated_normal(a: Scalar, b: Scalar, loc: Scalar, scale: Scalar) -> Distribution:
     low, high = (None if _is(abs(x), math.inf) else loc + scale * x for x in (a, b))
     return dist.TruncatedNormal(loc, scale, low=low, high=high)
 
 
-def _von_mises(kappa: Any, loc: Any, scale: Any) -> Distribution:
+def _von_mises(kappa: Scalar, loc: Scalar, scale: Scalar) -> Distribution:
     if not _is(scale, 1):
         raise ValueError("on a circle, the scale must be 1")
     return dist.VonMises(loc, kappa)
@@ -164,7 +166,7 @@ _DISCRETE: dict[str, Maker] = {
 }
 
 
-def _root(matrix: Any) -> np.ndarray:
+def _root(matrix: Array) -> np.ndarray:
     return np.linalg.cholesky(np.atleast_2d(matrix))
 
 
@@ -195,7 +197,7 @@ _OTHERS: dict[str, Maker] = {
 }
 
 
-def is_from_scipy(value: Any) -> bool:
+def is_from_scipy(value: object) -> bool:
     """Whether `value` is one of SciPy's distributions, frozen or not."""
     return any(kind.__module__.startswith("scipy.stats") for kind in type(value).__mro__)
 
@@ -221,7 +223,7 @@ def _name(value: Any) -> str:
     return name or type(value).__name__.removesuffix("_frozen").removesuffix("_gen")
 
 
-def _translated(value: Any, precision: Any) -> Distribution:
+def _translated(value: Any, precision: DTypeLike) -> Distribution:
     name, family = _name(value), getattr(value, "dist", value)
     is_own = type(family).__module__.startswith("scipy.stats")
     if is_own and hasattr(family, "xk"):
@@ -252,7 +254,7 @@ def _arguments(frozen: Any, more: list[str]) -> list[Any]:
     return [x if is_traced(x) else np.asarray(x, float)[()] for x in map(given.get, names)]
 
 
-def _listed(family: Any, loc: Any) -> Distribution:
+def _listed(family: Any, loc: Scalar) -> Distribution:
     """That of `rv_discrete(values=...)`."""
     values = _whole(family.xk)
     if np.ptp(values) >= _MOST_LISTED:

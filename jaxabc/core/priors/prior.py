@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax.typing import DTypeLike
 
 from jaxabc.core.arguments import suggest
 from jaxabc.core.priors.families import (
@@ -24,6 +25,7 @@ from jaxabc.core.pytrees import evaluate_now, float_dtype, is_traced
 from jaxabc.core.rng.threefry import as_key
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import ModelError
+from jaxabc.core.types import Key, PriorLike
 
 Params = dict[str, Any]
 
@@ -73,7 +75,7 @@ class IndependentPrior(Mapping[str, Any]):
                     _check_draws(name, item)
         self._checked = True
 
-    def sample(self, key: Any) -> Params:
+    def sample(self, key: Key) -> Params:
         """One draw of every parameter."""
         return {name: draw(item, key, stream=i) for i, (name, item) in enumerate(self.items())}
 
@@ -95,7 +97,7 @@ def family_draws(family: Family) -> np.ndarray | None:
 
 
 @functools.lru_cache(maxsize=32)
-def _family_draws(family: Family, precision: Any) -> np.ndarray | None:
+def _family_draws(family: Family, precision: DTypeLike) -> np.ndarray | None:
     return draws_of(functools.partial(draw, family, stream=0))
 
 
@@ -163,7 +165,7 @@ def as_prior(prior: Any) -> Any:
     )
 
 
-def replace_prior(default: Mapping[str, Any], prior: Any) -> Any:
+def replace_prior(default: Mapping[str, Any], prior: PriorLike | None) -> PriorLike:
     """A built-in model's prior: `default`, with the entries of a dict `prior` in place of its own.
 
     A prior object replaces the whole of it.

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.transforms import Transform
 
@@ -65,7 +66,7 @@ class Support:
         return cls("real" if known else "unknown")
 
     @classmethod
-    def among(cls, declared: Mapping[str, Any], name: str, dtype: Any) -> "Support":
+    def among(cls, declared: Mapping[str, Any], name: str, dtype: DTypeLike) -> "Support":
         """A parameter's support: from the `declared` constraints, or else what its type tells."""
         if name in declared:
             return cls.of(declared[name])

@@ -1,16 +1,15 @@
 """Split R-hat and effective sample size (Vehtari et al. 2021), for draws by (chain, draw, ...)."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from jaxabc.core.pytrees import float_dtype
+from jaxabc.core.types import Array
 
 _MANY_CHAINS = 32
 
 
-def diagnose(draws: Any) -> tuple[jax.Array, jax.Array]:
+def diagnose(draws: Array) -> tuple[jax.Array, jax.Array]:
     """R-hat and the effective sample size of each element.
 
     Chains of fewer than four draws have no R-hat (NaN), and count as one effective draw each.

@@ -10,11 +10,17 @@ from jaxabc.core.data.labels import as_array, columns_of
 from jaxabc.core.data.vectors import check_observed, element_names
 from jaxabc.core.model.model import Model
 from jaxabc.core.pytrees import float_dtype, is_traced
+from jaxabc.core.types import ArrayLike, NamedArrays
 from jaxabc.core.weights import effective_sample_size
 
 
 def checked(
-    samples: Any, weights: Any, model: Model | None, observed: Any, summaries: Any, distances: Any
+    samples: NamedArrays,
+    weights: ArrayLike | None,
+    model: Model | None,
+    observed: Any,
+    summaries: ArrayLike | None,
+    distances: ArrayLike | None,
 ) -> dict[str, Any]:
     """The fields of a `Posterior` that have a row for each draw, with `observed`, `ess` and
     the summaries' names."""

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 
 from jaxabc.core.mixtures import Frame, cholesky, local_covariances, times
 from jaxabc.core.priors.supports import Support
+from jaxabc.core.types import Array, Key, Params
 from jaxabc.core.weights import effective_sample_size, normalize, resample
 
 _REFERENCE_POINTS = 1024
 
 
-def unconstrain(transform: Any, values: Any) -> jax.Array:
+def unconstrain(transform: Any, values: Array) -> jax.Array:
     """The inverse of `transform` for each row. A value that rounds onto a bound is put as far out
     as any other, and at least where rounding begins."""
     free = transform.inv(values)
@@ -22,7 +23,7 @@ def unconstrain(transform: Any, values: Any) -> jax.Array:
 
 
 def smooth_draws(
-    key: Any, samples: Any, log_weights: Any, chosen: Any, supports: dict[str, Support]
+    key: Key, samples: Params, log_weights: Array, chosen: Array, supports: dict[str, Support]
 ) -> dict[str, jax.Array]:
     """The `chosen` draws of the parameters in `supports`, moved by noise.
 

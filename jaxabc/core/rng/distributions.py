@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from jaxabc import random
 from jaxabc.core.rng.keys import derive
 from jaxabc.core.rng.threefry import threefry_key
+from jaxabc.core.types import Key, Scalar
 
 # For each distribution: the standard draw that it needs, and the map from that draw.
 _RULES: dict[type, tuple[Callable[..., Any], Callable[[Any, Any], Any]]] = {
@@ -22,7 +23,7 @@ _RULES: dict[type, tuple[Callable[..., Any], Callable[[Any, Any], Any]]] = {
 }
 
 
-def _log_uniform(low: Any, high: Any, uniform: jax.Array) -> jax.Array:
+def _log_uniform(low: Scalar, high: Scalar, uniform: jax.Array) -> jax.Array:
     """In two halves, since high / low may overflow."""
     half = (jnp.sqrt(high) / jnp.sqrt(low)) ** uniform
     return low * half * half
@@ -32,7 +33,7 @@ def _within(distribution: Any, value: jax.Array) -> jax.Array:
     return jnp.clip(value, distribution.low, distribution.high)
 
 
-def sample_distribution(distribution: Any, key: Any, *, stream: int) -> jax.Array:
+def sample_distribution(distribution: Any, key: Key, *, stream: int) -> jax.Array:
     """One draw, from one stream of `key`."""
     base, shape = distribution, distribution.shape()
     while type(base) in (dist.Independent, dist.ExpandedDistribution):

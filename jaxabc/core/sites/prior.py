@@ -16,6 +16,7 @@ from jaxabc.core.pytrees import float_dtype, is_traced
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.sites.program import ANY_KEY, Program
 from jaxabc.core.sites.running import Plan, Site
+from jaxabc.core.types import Key
 
 _UNUSED_KEY = np.zeros(2, np.uint32)
 
@@ -49,7 +50,7 @@ class DependentSites(SitePrior):
 
     support: dict[str, Any]
 
-    def sample(self, key: Any) -> Params:
+    def sample(self, key: Key) -> Params:
         """One draw of every parameter."""
         sites = self.program.run(key, Plan(until=self.names))
         return {name: sites[name]["value"] for name in self.names}
@@ -78,7 +79,7 @@ def prior_of(program: Program, names: tuple[str, ...], derived: tuple[str, ...] 
     families: dict[str, Distribution] = {}
     supports: dict[str, Any] = {}
 
-    def trace(key: Any) -> None:
+    def trace(key: Key) -> None:
         with jax.ensure_compile_time_eval():  # Then only what depends on a draw is a tracer.
             sites = program.run(key, Plan(until=names))
             families.update({name: sites[name]["fn"] for name in names})

@@ -16,6 +16,7 @@ from jaxabc.core.priors.families import unwrapped
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.sites.running import Plan, Site, run
 from jaxabc.core.status import ModelError
+from jaxabc.core.types import Key
 
 ANY_KEY = jax.ShapeDtypeStruct((2,), np.uint32)
 
@@ -71,7 +72,7 @@ class Program:
         """The roles, if the `observed` sites are the data; by default those with obs=, or "y"."""
         sites: dict[str, Site] = {}
 
-        def trace(key: Any) -> None:
+        def trace(key: Key) -> None:
             sites.update(explained("NumPyro function", self.run, key, Plan()))
 
         jax.eval_shape(trace, ANY_KEY)
@@ -84,7 +85,7 @@ class Program:
             if not isinstance(unwrapped(site["fn"]), dist.Delta)
         ]
 
-        def values(mark: Any, key: Any) -> dict[str, Any]:
+        def values(mark: Any, key: Key) -> dict[str, Any]:
             found = self.run(key, Plan(marked=data, mark=mark))
             return {name: found[name]["value"] for name in drawn}
 

@@ -18,6 +18,7 @@ from jaxabc.core.priors.prior import Params, check_arguments
 from jaxabc.core.rng.keys import derive
 from jaxabc.core.rng.threefry import threefry_key
 from jaxabc.core.status import ModelError
+from jaxabc.core.types import Key
 
 Site = dict[str, Any]
 """NumPyro's message. `run` adds "fixed", for a value that a handler set, and "obs"."""
@@ -45,7 +46,7 @@ class Plan:
     fixed: Collection[str] = ()
 
 
-def run(function: Callable[[], Any], key: Any, plan: Plan) -> dict[str, Site]:
+def run(function: Callable[[], Any], key: Key, plan: Plan) -> dict[str, Site]:
     """The sample and deterministic sites of one run, in order."""
     handler = _Forwards(derive(key, _OWN_STREAM), plan, outermost=True)
     with contextlib.suppress(_Finished), numpyro.handlers.block(), handler:
@@ -61,7 +62,7 @@ class _Forwards(Messenger):
     """The body of a `scan` or `cond` hides its sites, so it gets a handler of its own. Its sites
     then reach the outermost one, stacked and already finished."""
 
-    def __init__(self, key: Any, plan: Plan, *, outermost: bool) -> None:
+    def __init__(self, key: Key | None, plan: Plan, *, outermost: bool) -> None:
         super().__init__()
         self.key, self.plan, self.outermost = key, plan, outermost
         self.sites: dict[str, Site] = {}

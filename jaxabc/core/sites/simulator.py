@@ -17,6 +17,7 @@ from jaxabc.core.sites.prior import prior_of
 from jaxabc.core.sites.program import Program, Roles, dependents
 from jaxabc.core.sites.running import Plan
 from jaxabc.core.status import ModelError, warn
+from jaxabc.core.types import Key, PyTree
 
 
 def parts_of(
@@ -74,7 +75,7 @@ class Simulator:
     def __name__(self) -> str:
         return getattr(self.program.function, "__name__", type(self.program.function).__name__)
 
-    def __call__(self, key: Any, params: Params, inputs: Any = None) -> dict[str, Any]:
+    def __call__(self, key: Any, params: Params, inputs: PyTree = None) -> dict[str, Any]:
         self._check({} if inputs is None else inputs)
         given = {name: params[name] for name in self.roles.parameters}
         sites = self.program.run(key, Plan(given), **(inputs or {}))
@@ -82,7 +83,7 @@ class Simulator:
         data.records = {name: sites[name]["value"] for name in self.roles.records}
         return data
 
-    def _check(self, inputs: Any) -> None:
+    def _check(self, inputs: PyTree) -> None:
         remedy = "To change that, call Model.from_numpyro again."
         if not isinstance(inputs, Mapping):
             raise ModelError(f"inputs must be a dict of the arguments {list(self.covariates)}.")
@@ -129,7 +130,7 @@ def _reached_by(program: Program, name: str) -> set[tuple[str, str]] | None:
     if not leaves or not all(map(_is_plain, leaves)):
         return None
 
-    def entries(value: Any, key: Any) -> dict[tuple[str, str], Any]:
+    def entries(value: Any, key: Key) -> dict[tuple[str, str], Any]:
         sites = program.run(key, Plan(), **{name: value})
         return {(kind, n): site.get(kind) for n, site in sites.items() for kind in ("value", "obs")}
 
@@ -139,7 +140,7 @@ def _reached_by(program: Program, name: str) -> set[tuple[str, str]] | None:
         return None
 
 
-def _is_plain(value: Any) -> bool:
+def _is_plain(value: object) -> bool:
     """Whether JAX can hold it without loss. NumPy might centre a timestamp before rounding it."""
     if type(value) is np.ndarray:
         return value.dtype.kind in "biuf" and not precision.is_at_risk(value)

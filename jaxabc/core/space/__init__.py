@@ -26,6 +26,7 @@ from jaxabc.core.rng.keys import derive
 from jaxabc.core.space.charts import AtomChart, Chart, DensityChart
 from jaxabc.core.space.layouts import Fixed, layout_of
 from jaxabc.core.space.survey import surveyed
+from jaxabc.core.types import Key
 
 _UNSURVEYED = "_unsurveyed"
 
@@ -81,7 +82,7 @@ class Space:
         return np.concatenate([np.full(size, np.inf) if x is None else x for x, size in each])
 
     @_traced_once
-    def encode(self, key: Any, params: Params) -> jax.Array:
+    def encode(self, key: Key, params: Params) -> jax.Array:
         """A point for `params`; where several stand for them, one drawn as the prior would."""
         keys = (derive(key, i) for i in itertools.count())
         pieces = [

@@ -42,9 +42,9 @@ class Chart(Protocol):
 class Warp(Protocol):
     """A bijection that makes the prior's points more like a Gaussian cloud."""
 
-    def forward(self, point: Any) -> Any: ...
+    def forward(self, point: jax.Array) -> Any: ...
 
-    def back(self, point: Any) -> tuple[jax.Array, jax.Array]:
+    def back(self, point: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The inverse, and the log of its Jacobian."""
 
 

@@ -18,6 +18,7 @@ from jaxabc import random
 from jaxabc.core.priors.families import bounds_of, innermost
 from jaxabc.core.pytrees import float_dtype, is_traced
 from jaxabc.core.results.smoothing import unconstrain
+from jaxabc.core.types import Array, Key, Scalar
 
 _NEAREST, _FURTHEST = 1e-30, 1e18  # The square of the second is still a float.
 _ROUNDINGS = 16
@@ -29,10 +30,10 @@ class Limits(NamedTuple):
     """The range in which each feature gives a value that floats can resolve, and at each end a
     step inwards over which to measure the density's slope."""
 
-    low: Any
-    high: Any
-    low_step: Any
-    high_step: Any
+    low: Array
+    high: Array
+    low_step: Array
+    high_step: Array
 
 
 class Layout:
@@ -52,11 +53,11 @@ class Layout:
     def value(self, features: jax.Array) -> jax.Array:
         return features.reshape(self.shape)
 
-    def features_of(self, key: Any, value: Any) -> jax.Array:
+    def features_of(self, key: Key, value: Array) -> jax.Array:
         """The inverse of `value`; where it has several, one drawn as the prior would."""
         return jnp.ravel(value)
 
-    def log_jacobian(self, features: jax.Array) -> Any:
+    def log_jacobian(self, features: jax.Array) -> Scalar:
         """What turns the density of the value into that of the point."""
         return 0.0
 
@@ -74,7 +75,7 @@ class Fixed(Layout):
     def value(self, features: jax.Array) -> jax.Array:
         return jnp.broadcast_to(self._value, self.shape)
 
-    def features_of(self, key: Any, value: Any) -> jax.Array:
+    def features_of(self, key: Key, value: Array) -> jax.Array:
         return jnp.zeros(0)
 
 
@@ -84,14 +85,16 @@ class Integers(Layout):
     def value(self, features: jax.Array) -> jax.Array:
         return jnp.round(features).reshape(self.shape)
 
-    def features_of(self, key: Any, value: Any) -> jax.Array:
+    def features_of(self, key: Key, value: Array) -> jax.Array:
         return jnp.ravel(value) + (random.uniform(key, self.size) - 0.5) * 0.9999
 
 
 class Box(Layout):
     """Real numbers: by a logit between two finite bounds, and by a logarithm from one."""
 
-    def __init__(self, shape: tuple[int, ...], low: Any = -np.inf, high: Any = np.inf) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], low: Scalar = -np.inf, high: Scalar = np.inf
+    ) -> None:
         super().__init__(shape)
         self._bounds = (low, high)
         self._xp: Any = jnp if is_traced(self._bounds) else np
@@ -119,7 +122,7 @@ class Box(Layout):
     def value(self, features: jax.Array) -> jax.Array:
         info = jnp.finfo(float_dtype())
 
-        def between(low: Any, high: Any) -> jax.Array:
+        def between(low: Array, high: Array) -> jax.Array:
             root = jnp.exp(-jnp.abs(features) / 2)  # The sigmoid itself could underflow.
             gap = (high - low) * root * (root / (1 + root * root))
             return jnp.where(features < 0, low + beyond(low, gap), high - beyond(high, gap))
@@ -134,7 +137,7 @@ class Box(Layout):
             lambda *_: features,
         ).reshape(self.shape)
 
-    def features_of(self, key: Any, value: Any) -> jax.Array:
+    def features_of(self, key: Key, value: Array) -> jax.Array:
         value, info = jnp.ravel(value).astype(float_dtype()), jnp.finfo(float_dtype())
 
         def log_gap(bound: Any, gap: jax.Array) -> jax.Array:
@@ -148,8 +151,8 @@ class Box(Layout):
             lambda *_: value,
         )
 
-    def log_jacobian(self, features: jax.Array) -> Any:
-        def between(low: Any, high: Any) -> jax.Array:
+    def log_jacobian(self, features: jax.Array) -> Scalar:
+        def between(low: Array, high: Array) -> jax.Array:
             size = jnp.abs(features)
             return self._xp.log(high - low) - size - 2 * jnp.log1p(jnp.exp(-size))
 
@@ -198,10 +201,10 @@ class Simplex(Layout):
         parts = jnp.exp(features).reshape(self.shape)
         return jnp.clip(parts / parts.sum(axis=-1, keepdims=True), info.tiny, 1 - info.eps)
 
-    def features_of(self, key: Any, value: Any) -> jax.Array:
+    def features_of(self, key: Key, value: Array) -> jax.Array:
         return jnp.log(jnp.maximum(jnp.ravel(value), jnp.finfo(float_dtype()).tiny))
 
-    def log_jacobian(self, features: jax.Array) -> Any:
+    def log_jacobian(self, features: jax.Array) -> Scalar:
         return jnp.sum(features)
 
     def limits(self) -> Limits:
@@ -216,12 +219,12 @@ class Sphere(Layout):
         vectors = features.reshape(self.shape)
         return vectors / jnp.linalg.norm(vectors, axis=-1, keepdims=True)
 
-    def features_of(self, key: Any, value: Any) -> jax.Array:
+    def features_of(self, key: Key, value: Array) -> jax.Array:
         return jnp.ravel(
             value * jnp.exp(_LOG_RADIUS_SD * random.normal(key, (*self.shape[:-1], 1)))
         )
 
-    def log_jacobian(self, features: jax.Array) -> Any:
+    def log_jacobian(self, features: jax.Array) -> Scalar:
         logs = jnp.log(jnp.linalg.norm(features.reshape(self.shape), axis=-1))
         radial = jax.scipy.stats.norm.logpdf(logs, 0, _LOG_RADIUS_SD)
         return jnp.sum(radial - self.shape[-1] * logs)
@@ -238,10 +241,10 @@ class Bijected(Layout):
     def value(self, features: jax.Array) -> jax.Array:
         return self._transform(features.reshape(self._free_shape))
 
-    def features_of(self, key: Any, value: Any) -> jax.Array:
+    def features_of(self, key: Key, value: Array) -> jax.Array:
         return unconstrain(self._transform, value[None]).ravel()
 
-    def log_jacobian(self, features: jax.Array) -> Any:
+    def log_jacobian(self, features: jax.Array) -> Scalar:
         free = features.reshape(self._free_shape)
         return jnp.sum(self._transform.log_abs_det_jacobian(free, self._transform(free)))
 
@@ -263,10 +266,10 @@ class Partial(Layout):
             return value
         return value.at[..., -1].set(self._totals - value[..., :-1].sum(axis=-1))
 
-    def features_of(self, key: Any, value: Any) -> jax.Array:
+    def features_of(self, key: Key, value: Array) -> jax.Array:
         return self._inner.features_of(key, jnp.ravel(value)[self._free])
 
-    def log_jacobian(self, features: jax.Array) -> Any:
+    def log_jacobian(self, features: jax.Array) -> Scalar:
         return self._inner.log_jacobian(features)
 
     def limits(self) -> Limits:

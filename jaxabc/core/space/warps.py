@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxabc.core.mixtures import times
 from jaxabc.core.pytrees import float_dtype
+from jaxabc.core.types import Array
 
 # The range of 99% of the draws over that of half: 3.8 for a normal, 6.6 for a Laplace, 64 for a
 # Cauchy.
@@ -23,11 +24,11 @@ class Squash(NamedTuple):
     """asinh((x − centre) / scale) for each coordinate that is `heavy`."""
 
     heavy: Any
-    centre: Any
-    scale: Any
+    centre: Array
+    scale: Array
 
     @classmethod
-    def fit(cls, points: Any) -> "Squash":
+    def fit(cls, points: Array) -> "Squash":
         """Fit it to the rows that are not NaN; NumPy in, NumPy out."""
         xp: Any = np if isinstance(points, np.ndarray) else jnp
         quantile = np.quantile if xp is np and not np.isnan(points).any() else xp.nanquantile
@@ -36,13 +37,13 @@ class Squash(NamedTuple):
         heavy = (last - first > _HEAVY * (high - low)) & (above > below)
         return cls(heavy, xp.where(heavy, centre, 0), xp.where(heavy, 1.5 * (above - below), 1))
 
-    def forward(self, point: Any) -> Any:
+    def forward(self, point: Array) -> Any:
         xp: Any = np if isinstance(point, np.ndarray) else jnp
         centre, scale = (xp.broadcast_to(x, point.shape) for x in (self.centre, self.scale))
         heavy = xp.broadcast_to(self.heavy, point.shape)
         return xp.where(heavy, xp.arcsinh((point - centre) / scale), point)
 
-    def back(self, point: Any) -> tuple[jax.Array, jax.Array]:
+    def back(self, point: Array) -> tuple[jax.Array, jax.Array]:
         heavy, centre, scale = (jnp.broadcast_to(x, point.shape) for x in self)
         log_slopes = jnp.log(scale / 2) + jnp.logaddexp(point, -point)
         restored = jnp.where(heavy, centre + scale * jnp.sinh(point), point)
@@ -78,7 +79,7 @@ class Scores(NamedTuple):
                 row[:] = np.append(known, known[-1] + extra)
         return cls(columns, values, scores)
 
-    def _through(self, point: Any, before: np.ndarray, after: np.ndarray) -> Any:
+    def _through(self, point: jax.Array, before: np.ndarray, after: np.ndarray) -> Any:
         xp: Any = np if isinstance(point, np.ndarray) else jnp
         own = point[..., self.columns]
         piece = (np.arange(len(before)), xp.sum(own[..., None] >= before[:, 1:-1], axis=-1))
@@ -94,7 +95,7 @@ class Scores(NamedTuple):
         """Of one JAX point, or of each row of a NumPy matrix."""
         return self._through(point, self.values, self.scores)[0]
 
-    def back(self, point: Any) -> tuple[jax.Array, jax.Array]:
+    def back(self, point: jax.Array) -> tuple[jax.Array, jax.Array]:
         restored, slope = self._through(point, self.scores, self.values)
         return restored, jnp.sum(jnp.log(slope))
 
@@ -121,18 +122,18 @@ class Shear(NamedTuple):
     locations: np.ndarray
     log_scales: np.ndarray
 
-    def _given(self, point: Any) -> tuple[jax.Array, jax.Array]:
+    def _given(self, point: Array) -> tuple[jax.Array, jax.Array]:
         inputs = jnp.append(point[self.parents] - self.origin, 1)
         log_scale = times(self.log_scales, inputs)
         return times(self.locations, inputs), log_scale.clip(
             -_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE
         )
 
-    def forward(self, point: Any) -> jax.Array:
+    def forward(self, point: jax.Array) -> jax.Array:
         location, log_scale = self._given(point)
         return point.at[self.children].set((point[self.children] - location) * jnp.exp(-log_scale))
 
-    def back(self, point: Any) -> tuple[jax.Array, jax.Array]:
+    def back(self, point: jax.Array) -> tuple[jax.Array, jax.Array]:
         location, log_scale = self._given(point)
         restored = location + point[self.children] * jnp.exp(log_scale)
         return point.at[self.children].set(restored), jnp.sum(log_scale)

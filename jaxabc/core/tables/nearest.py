@@ -18,6 +18,7 @@ from jaxabc.core.pytrees import float_dtype
 from jaxabc.core.rng.keys import Stream, derive, key_at
 from jaxabc.core.tables import storage
 from jaxabc.core.tables.storage import Columns
+from jaxabc.core.types import Array, Key
 from jaxabc.distances import Distance
 
 _MOST_ROWS = 2**16
@@ -104,7 +105,7 @@ def scan(
     nearest: list[Nearest],
     distance: Distance,
     kernel: str,
-    key: Any,
+    key: Key | None,
 ) -> tuple[np.ndarray, Columns]:
     """Offer every row to every observation. Gives the kept rows' sorted positions and contents."""
     width = observed.shape[1]
@@ -158,7 +159,7 @@ def _padded(rows: np.ndarray, size: int) -> np.ndarray:
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def _stretches(key: Any, start: counts.Count, size: int, kernel: str) -> jax.Array:
+def _stretches(key: Key, start: counts.Count, size: int, kernel: str) -> jax.Array:
     """Each row's reach for a unit of distance, from the draws that `rejection` would use."""
     keys = key_at(key, Stream.SIMULATOR, counts.advance(start, jnp.arange(size)))
     uniform = jax.vmap(lambda key: random.uniform(derive(key, Stream.KERNEL)))(keys)
@@ -166,7 +167,9 @@ def _stretches(key: Any, start: counts.Count, size: int, kernel: str) -> jax.Arr
 
 
 @jax.jit
-def _reaches(summaries: Any, observed: Any, distance: Distance, stretch: Any) -> jax.Array:
+def _reaches(
+    summaries: Array, observed: Array, distance: Distance, stretch: Array | None
+) -> jax.Array:
     """The reach of each column of `summaries` for each row of `observed`; infinite if invalid."""
     distances = jax.vmap(jax.vmap(distance, (1, None)), (None, 0))(summaries, observed)
     valid = jnp.isfinite(distances) & (distances > -1e-4) & jnp.isfinite(summaries).all(axis=0)

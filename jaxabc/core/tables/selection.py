@@ -17,6 +17,7 @@ from jaxabc.core.status import SamplingError, Status, warn
 from jaxabc.core.tables import storage
 from jaxabc.core.tables.nearest import Nearest, scan
 from jaxabc.core.tables.storage import Columns
+from jaxabc.core.types import Array, Key
 from jaxabc.distances import Distance
 
 if TYPE_CHECKING:
@@ -52,7 +53,7 @@ _fit = jax.jit(Distance.fit)
 
 
 @jax.jit
-def _distances(distance: Distance, summaries: Any, observed: Any) -> jax.Array:
+def _distances(distance: Distance, summaries: Array, observed: Array) -> jax.Array:
     return jax.vmap(jax.vmap(distance, (0, None)))(summaries, observed).clip(0)
 
 
@@ -65,7 +66,7 @@ def select(
     epsilon: float | None,
     distance: Distance,
     kernel: str,
-    key: Any,
+    key: Key | None,
 ) -> tuple[Posterior, list[Nearest]]:
     """A posterior of NumPy arrays for each row of `observed`, padded with rows of weight zero."""
     nearest = [Nearest(num_samples, epsilon, table.independent) for _ in observed]

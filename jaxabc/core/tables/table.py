@@ -27,6 +27,17 @@ from jaxabc.core.status import Status
 from jaxabc.core.tables import selection, storage
 from jaxabc.core.tables.quantiles import streaming_quantiles
 from jaxabc.core.tables.storage import Columns, MemorySource, Source
+from jaxabc.core.types import (
+    ArrayLike,
+    DataFrame,
+    DistanceLike,
+    Key,
+    NamedArrays,
+    Observed,
+    PriorLike,
+    PyTree,
+    Scalar,
+)
 from jaxabc.core.words import listing
 from jaxabc.distances import resolve_distance
 
@@ -61,19 +72,19 @@ class Table(Reported):
     source: Source
     info: Info
     model: Model | None = None
-    key: Any = None
+    key: Key | None = None
     independent: bool = False
     status: Status = Status.SUCCESS
 
     @classmethod
     def from_arrays(
         cls,
-        params: Any,
-        summaries: Any,
+        params: NamedArrays,
+        summaries: ArrayLike | NamedArrays,
         *,
-        records: Any = None,
+        records: NamedArrays | None = None,
         summary_names: Sequence[str] | None = None,
-        prior: Any = None,
+        prior: PriorLike | None = None,
     ) -> "Table":
         """A table of simulations made elsewhere.
 
@@ -110,7 +121,7 @@ class Table(Reported):
         *,
         params: str | Sequence[str | int],
         summaries: str | Sequence[str | int] | None = None,
-        prior: Any = None,
+        prior: PriorLike | None = None,
         sheet: str | int | None = None,
         scenario: str | int | None = None,
     ) -> "Table":
@@ -166,7 +177,7 @@ class Table(Reported):
         return self.source.whole("summaries")
 
     @functools.cached_property
-    def data(self) -> Any:
+    def data(self) -> PyTree:
         """With `keep_data`, the simulator's array, or its arrays by name; otherwise None."""
         leaves = self._group("data")
         return leaves.get("", leaves or None)
@@ -175,7 +186,7 @@ class Table(Reported):
         keys = [key for key in self.source.shapes if key.startswith(f"{prefix}/")]
         return storage.group({key: self.source.whole(key) for key in keys}, prefix)
 
-    def take(self, rows: Any) -> "Table":
+    def take(self, rows: ArrayLike) -> "Table":
         """Some of the rows; `table[rows]` does the same, and also takes a slice.
 
         Args:
@@ -196,7 +207,7 @@ class Table(Reported):
         found = storage.pick(self.source.take(unique, list(self.source.shapes)), inverse)
         return Table(MemorySource(found), self.info, self.model)
 
-    def __getitem__(self, rows: Any) -> "Table":
+    def __getitem__(self, rows: ArrayLike | slice) -> "Table":
         return self.take(np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else rows)
 
     def blocks(self, size: int | None = None) -> Iterator["Table"]:
@@ -218,14 +229,14 @@ class Table(Reported):
 
     def reject(
         self,
-        observed: Any,
+        observed: Observed,
         *,
         num_samples: int | None = None,
-        epsilon: Any = None,
-        distance: Any = None,
+        epsilon: Scalar | None = None,
+        distance: DistanceLike = None,
         kernel: str = "uniform",
         missing: str = "error",
-        key: Any = None,
+        key: Key | None = None,
     ) -> Posterior:
         """Keep the rows that come near `observed`, nearest first, in one pass over the table.
 
@@ -257,11 +268,16 @@ class Table(Reported):
         if distance.learns:
             pilot = selection.pilot(table, num_samples)
             distance = selection.fit(distance, pilot, matrix[0])
-        options = {"num_samples": num_samples, "epsilon": epsilon, "kernel": kernel, "key": key}
+        options: dict[str, Any] = {
+            "num_samples": num_samples,
+            "epsilon": epsilon,
+            "kernel": kernel,
+            "key": key,
+        }
         found = selection.select(table, matrix, distance=distance, **options)
         return selection.deliver(*found, len(self), batched=batched)
 
-    def kernel_key(self, key: Any, kernel: str) -> Any:
+    def kernel_key(self, key: Key | None, kernel: str) -> Key | None:
         """The key from which rows are accepted or not; also checks that there are rows.
 
         Args:
@@ -278,7 +294,7 @@ class Table(Reported):
             raise ValueError(f"The {kernel} kernel accepts at random: pass key=jax.random.key(0).")
         return check_key(self.key if key is None else key)
 
-    def quantile(self, name: str, q: Any) -> np.ndarray:
+    def quantile(self, name: str, q: ArrayLike) -> np.ndarray:
         """Exact quantiles of a parameter, record or summary over all rows, NaN left out.
 
         Args:
@@ -296,7 +312,7 @@ class Table(Reported):
             raise KeyError(f"No parameter, record or summary {name!r}. {suggest(name, known)}")
         return self._quantiles("summaries", q, self.summary_names.index(name))
 
-    def predictive_quantiles(self, q: Any) -> np.ndarray:
+    def predictive_quantiles(self, q: ArrayLike) -> np.ndarray:
         """Exact quantiles of every summary over all rows, NaN left out.
 
         Args:
@@ -307,7 +323,7 @@ class Table(Reported):
         """
         return self._quantiles("summaries", q)
 
-    def _quantiles(self, key: str, q: Any, column: int | None = None) -> np.ndarray:
+    def _quantiles(self, key: str, q: ArrayLike, column: int | None = None) -> np.ndarray:
         levels = check_levels(q)
         shape, dtype = self.source.shapes[key]
         shape = shape if column is None else ()
@@ -320,7 +336,7 @@ class Table(Reported):
         found = streaming_quantiles(blocks, levels.ravel(), math.prod(shape), dtype)
         return found.reshape(levels.shape + shape)[()]
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> DataFrame:
         """The whole table in memory, for pandas.
 
         Returns:
@@ -357,7 +373,7 @@ class Table(Reported):
 
 
 def check_observations(
-    observed: Any, names: Sequence[str], missing: str
+    observed: Observed, names: Sequence[str], missing: str
 ) -> tuple[tuple[str, ...], np.ndarray, bool]:
     """The summaries to use, their observations as a matrix, and whether there were several."""
     if is_traced(observed):
@@ -374,7 +390,7 @@ def check_observations(
     return found[0][0], np.stack([vector for _, vector in found]), bool(rows)
 
 
-def _rows(observed: Any, names: Sequence[str]) -> list[Any]:
+def _rows(observed: Observed, names: Sequence[str]) -> list[Any]:
     """The rows of a matrix or data frame, with their labels; none for one observation."""
     columns = None if hasattr(observed, "_fields") else columns_of(observed)
     if columns is None:
@@ -398,7 +414,9 @@ def with_summaries(table: Table, names: tuple[str, ...]) -> Table:
     )
 
 
-def describe_source(source: Source, summary_names: Sequence[str] | None, prior: Any) -> Info:
+def describe_source(
+    source: Source, summary_names: Sequence[str] | None, prior: PriorLike | None
+) -> Info:
     """The names and supports of rows that were made elsewhere."""
     params, records = (storage.group(source.shapes, kind) for kind in ("params", "records"))
     shape = source.shapes["summaries"][0]
@@ -414,11 +432,11 @@ def describe_source(source: Source, summary_names: Sequence[str] | None, prior: 
     return Info("table", tuple(params), names, supports, tuple(records))
 
 
-def _is_named(value: Any) -> bool:
+def _is_named(value: object) -> bool:
     return isinstance(value, Mapping) or columns_of(value) is not None
 
 
-def _named_arrays(what: str, value: Any) -> Columns:
+def _named_arrays(what: str, value: NamedArrays) -> Columns:
     columns = value if isinstance(value, Mapping) else columns_of(value)
     if not columns:
         raise TypeError(

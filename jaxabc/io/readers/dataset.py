@@ -3,9 +3,9 @@
 import collections
 import dataclasses
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxabc.core.status import warn
 from jaxabc.core.words import listing
@@ -44,7 +44,7 @@ class Dataset:
     populations: tuple[str, ...] = ()
     linked: bool = True
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype=dtype, copy=copy)
 
     def __repr__(self) -> str:

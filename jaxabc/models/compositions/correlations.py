@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from jaxabc import random
+from jaxabc.core.types import Array, Key
 
 
 def correlation_factor(correlation: Any, size: int) -> jax.Array:
@@ -21,7 +22,7 @@ def correlation_factor(correlation: Any, size: int) -> jax.Array:
     upper = jnp.zeros((size, size)).at[np.triu_indices(size, 1)].set(correlation)
     matrix, index = upper + upper.T + jnp.eye(size), jnp.arange(size)
 
-    def add_column(j: Any, factor: jax.Array) -> jax.Array:
+    def add_column(j: int | Array, factor: jax.Array) -> jax.Array:
         column = matrix[:, j] - jnp.sum(factor * factor[j], axis=1)
         return factor.at[:, j].set(jnp.where(index >= j, column / jnp.sqrt(column[j]), 0))
 
@@ -44,14 +45,14 @@ class UniformCorrelations(dist.Distribution):
         self.size = size
         super().__init__(event_shape=(size * (size - 1) // 2,), validate_args=False)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+    def sample(self, key: Key, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         """The correlations of size + 1 independent standard normal vectors about zero."""
         normals = random.normal(key, (*sample_shape, self.size, self.size + 1))
         unit = normals / jnp.linalg.norm(normals, axis=-1, keepdims=True)
         first, second = np.triu_indices(self.size, 1)
         return jnp.sum(unit[..., first, :] * unit[..., second, :], axis=-1)
 
-    def log_prob(self, value: Any) -> jax.Array:
+    def log_prob(self, value: Array) -> jax.Array:
         """Minus the log volume of the set (Lewandowski, Kurowicka and Joe 2009); −inf outside."""
         factor = jnp.vectorize(lambda x: correlation_factor(x, self.size), signature="(k)->(n,n)")
         k = np.arange(1, self.size)

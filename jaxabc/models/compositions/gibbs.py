@@ -19,6 +19,7 @@ from jaxabc.core.results.convergence import diagnose
 from jaxabc.core.results.posterior import Info, Posterior
 from jaxabc.core.rng.keys import check_key
 from jaxabc.core.status import SamplingError, Status, warn
+from jaxabc.core.types import Array, ArrayLike, Key, PriorLike, PyTree
 from jaxabc.distances import Distance
 from jaxabc.models.compositions.correlations import covariance_factor
 from jaxabc.models.compositions.model import simplex
@@ -28,14 +29,14 @@ _default_model = functools.lru_cache(maxsize=8)(simplex)
 
 
 def simplex_gibbs(
-    key: Any,
-    rows: Any,
+    key: Key,
+    rows: ArrayLike,
     *,
     num_samples: int = 4000,
     num_chains: int = 8,
     burn_in: int = 1000,
     thin: int = 10,
-    prior: Any = None,
+    prior: PriorLike | None = None,
 ) -> Posterior:
     """Draws from the exact posterior of the latent Gaussian model, given rows of proportions.
 
@@ -85,12 +86,12 @@ def simplex_gibbs(
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _run_chains(
-    model: Model, length: int, keys: Any, rows: jax.Array, burn_in: Any, thin: Any
+    model: Model, length: int, keys: Key, rows: jax.Array, burn_in: Any, thin: Any
 ) -> tuple[Params, jax.Array]:
     size = rows.shape[1] - 1
 
-    def chain(key: Any) -> tuple[Params, jax.Array]:
-        def sweep(step: Any, state: Any) -> Any:
+    def chain(key: Key) -> tuple[Params, jax.Array]:
+        def sweep(step: Any, state: PyTree) -> Any:
             params, log_ratio, slack = state
             step_key = random.bits(key, 2, stream=step)
             slack = _draw_slack(step_key, params, rows.T, slack)
@@ -100,7 +101,7 @@ def _run_chains(
             accept |= jnp.isneginf(log_ratio) & jnp.isfinite(log_reference)
             return *select(accept, (proposal, proposed), (params, log_ratio)), slack
 
-        def advance(state: Any, index: Any) -> Any:
+        def advance(state: PyTree, index: int | Array) -> Any:
             first = jnp.where(index == 0, 0, burn_in + index * thin)
             state = jax.lax.fori_loop(first, burn_in + (index + 1) * thin, sweep, state)
             return state, state[:2]
@@ -117,7 +118,7 @@ def _latent(columns: jax.Array, slack: jax.Array) -> jax.Array:
     return (columns - slack + slack.mean(axis=0))[:-1]
 
 
-def _draw_slack(key: Any, params: Params, columns: jax.Array, slack: jax.Array) -> jax.Array:
+def _draw_slack(key: Key, params: Params, columns: jax.Array, slack: jax.Array) -> jax.Array:
     whitening = invert_lower(covariance_factor(params))
     num_parts = len(columns)
     directions = times(whitening, (1 / num_parts - jnp.eye(num_parts))[:, :-1])
@@ -147,7 +148,7 @@ def _excess(bound: jax.Array, uniform: jax.Array) -> jax.Array:
     return jnp.maximum(jnp.where(bound > 10, far, inverted), 0)
 
 
-def _draw_parameters(key: Any, latent: jax.Array) -> tuple[Params, jax.Array]:
+def _draw_parameters(key: Key, latent: jax.Array) -> tuple[Params, jax.Array]:
     """A draw given the latent values, and the log density there of the prior that it assumes."""
     size, count = latent.shape
     mean = latent.mean(axis=1)

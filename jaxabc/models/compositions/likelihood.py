@@ -15,6 +15,7 @@ from jaxabc.core.data.vectors import element_names
 from jaxabc.core.priors.prior import Params
 from jaxabc.core.pytrees import float_dtype
 from jaxabc.core.results.display import Report, Reported
+from jaxabc.core.types import Array, ArrayLike
 from jaxabc.models.compositions.correlations import covariance_factor
 from jaxabc.models.compositions.summaries import check_rows
 
@@ -23,7 +24,7 @@ _MOST_STEPS = 500
 _NAMES = ("mu", "log_sigma", "correlation")
 
 
-def simplex_log_likelihood(params: Params, rows: Any) -> jax.Array:
+def simplex_log_likelihood(params: Params, rows: ArrayLike) -> jax.Array:
     """The exact log-likelihood of rows of two or three proportions; differentiable in `params`.
 
     The model is that of Butler, Glasbey and Wanless (2007). A row inside the simplex contributes
@@ -69,7 +70,7 @@ def simplex_log_likelihood(params: Params, rows: Any) -> jax.Array:
     return total + jax.vmap(on_boundary)(jnp.asarray(rotations)).sum()
 
 
-def _check_few_parts(rows: Any) -> jax.Array:
+def _check_few_parts(rows: ArrayLike) -> jax.Array:
     rows = check_rows(rows)
     if rows.shape[1] > 3:
         raise ValueError(
@@ -155,7 +156,7 @@ class MaximumLikelihood(Reported):
         return Report(title, ["", "estimate", "standard error"], rows, notes)
 
 
-def simplex_maximum_likelihood(rows: Any) -> MaximumLikelihood:
+def simplex_maximum_likelihood(rows: ArrayLike) -> MaximumLikelihood:
     """Fit the latent Gaussian model to rows of two or three proportions, by L-BFGS.
 
     The model is that of Butler, Glasbey and Wanless (2007); see `simplex_log_likelihood`.
@@ -203,7 +204,7 @@ def simplex_maximum_likelihood(rows: Any) -> MaximumLikelihood:
     )
 
 
-def _named(vector: Any, size: int) -> Params:
+def _named(vector: Array, size: int) -> Params:
     return {name: vector[i * size : (i + 1) * size] for i, name in enumerate(_NAMES[: size + 1])}
 
 

@@ -14,6 +14,7 @@ from jaxabc.core.arguments import check_choice, check_count
 from jaxabc.core.model.model import Model
 from jaxabc.core.priors.prior import Params, replace_prior
 from jaxabc.core.status import ModelError
+from jaxabc.core.types import Array, Key, PriorLike
 from jaxabc.models.compositions.correlations import UniformCorrelations, covariance_factor
 from jaxabc.models.compositions.projection import FEW_PARTS, project_columns, project_to_simplex
 from jaxabc.models.compositions.summaries import PUBLISHED, SUMMARIES, check_rows, summarize_rows
@@ -36,7 +37,7 @@ def simplex(
     *,
     summaries: Sequence[str] | None = None,
     transformation: Callable[[jax.Array], jax.Array] | None = None,
-    prior: Any = None,
+    prior: PriorLike | None = None,
 ) -> Model:
     """The latent Gaussian model for proportions with zeros (Butler, Glasbey and Wanless 2007).
 
@@ -71,10 +72,10 @@ def simplex(
     if transformation is not None and not callable(transformation):
         raise TypeError("transformation must be a function of one row, such as jax.nn.softmax.")
 
-    def latent_gaussian(key: Any, params: Params) -> jax.Array:
+    def latent_gaussian(key: Key, params: Params) -> jax.Array:
         return _simulate(key, _check_shapes(params, num_parts), shape[0], transformation)
 
-    def summary(rows: Any) -> dict[str, jax.Array]:
+    def summary(rows: Array) -> dict[str, jax.Array]:
         rows = check_rows(rows)
         if rows.shape != shape:
             raise ValueError(
@@ -86,7 +87,7 @@ def simplex(
     return Model(replace_prior(default_prior(num_parts), prior), latent_gaussian, summary)
 
 
-def simplex_example(name: str, key: Any = None) -> jax.Array:
+def simplex_example(name: str, key: Key | None = None) -> jax.Array:
     """Rows drawn at the parameters of one of the data sets of Butler, Glasbey and Wanless (2007).
 
     The paper's own draws were not published. As there, one key serves for all the sets.
@@ -142,7 +143,7 @@ def _check_shapes(params: Params, num_parts: int) -> Params:
     return {name: jnp.ravel(jnp.asarray(params[name])) for name in lengths if lengths[name]}
 
 
-def _simulate(key: Any, params: Params, count: int, transformation: Any) -> jax.Array:
+def _simulate(key: Key, params: Params, count: int, transformation: Any) -> jax.Array:
     mu, factor = params["mu"], covariance_factor(params)
     size = len(mu)
     if size >= FEW_PARTS:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.core.pytrees import float_dtype, is_traced
+from jaxabc.core.types import Array
 
 Columns = list[jax.Array]
 
@@ -53,7 +54,7 @@ def summarize_rows(rows: Any, names: tuple[str, ...]) -> list[jax.Array]:
     return [jnp.stack(SUMMARIES[name](columns)) for name in names]
 
 
-def simplex_distance(simulated: Any, observed: Any) -> jax.Array:
+def simplex_distance(simulated: Array, observed: Array) -> jax.Array:
     """The mean absolute difference of the summaries, as in Butler et al. (2007).
 
     Args:

@@ -29,6 +29,7 @@ from jaxabc.core.model.model import Model
 from jaxabc.core.priors.prior import replace_prior
 from jaxabc.core.process import Process
 from jaxabc.core.pytrees import fold
+from jaxabc.core.types import ArrayLike, Key, PriorLike, Scalar
 from jaxabc.models.arguments import known, positive
 
 __all__ = ["allele_counts", "allele_genealogies"]
@@ -55,7 +56,11 @@ class Ancestors(NamedTuple):
 
 
 def allele_genealogies(
-    counts: Any, theta: Any, proposal: str = "stephens_donnelly", *, mutation_matrix: Any = None
+    counts: ArrayLike,
+    theta: Scalar,
+    proposal: str = "stephens_donnelly",
+    *,
+    mutation_matrix: ArrayLike | None = None,
 ) -> Process:
     """Histories of a sample, drawn backwards; `sis` gives the unordered sample's probability.
 
@@ -106,7 +111,7 @@ def allele_genealogies(
     )
 
 
-def _check_counts(counts: Any) -> np.ndarray:
+def _check_counts(counts: ArrayLike) -> np.ndarray:
     values = known(counts)
     if values is None:
         raise TypeError("counts decide the sizes of arrays, so they cannot be traced.")
@@ -224,7 +229,7 @@ def _root(stationary: Array, size: Array, allele: Array) -> Array:
     return jnp.where(size == 1, stationary[allele], 1.0)
 
 
-def _start(counts: Array, stationary: Array, key: Array, params: Params) -> tuple[Ancestors, Array]:
+def _start(counts: Array, stationary: Array, key: Key, params: Params) -> tuple[Ancestors, Array]:
     sample = Ancestors(counts, counts.sum().astype(jnp.int32), jnp.int32(0))
     return sample, jnp.log(_root(stationary, sample.size, counts.argmax()))
 
@@ -235,7 +240,7 @@ def _undo(now: Ancestors, others: Array, parent: Array, mutated: Array) -> Ances
 
 
 def _stephens_donnelly(
-    mutation: Mutation, predictions: Array, key: Array, params: Params, now: Ancestors
+    mutation: Mutation, predictions: Array, key: Key, params: Params, now: Ancestors
 ) -> tuple[Ancestors, Array]:
     """Pick a gene; it merges with weight c[α], or came from β with weight θ P[β, α] π̂(β | c)."""
     theta, size, counts = params["theta"], now.size, now.counts
@@ -264,7 +269,7 @@ def _stephens_donnelly(
 
 
 def _griffiths_tavare(
-    mutation: Mutation, key: Array, params: Params, now: Ancestors
+    mutation: Mutation, key: Key, params: Params, now: Ancestors
 ) -> tuple[Ancestors, Array]:
     """Draw the event in proportion to its forward probability; the weight is their total."""
     theta, size, counts = params["theta"], now.size, now.counts
@@ -293,7 +298,11 @@ def _log_density(params: Params, now: Ancestors, before: Ancestors) -> Array:
 
 
 def allele_counts(
-    num_genes: int, num_types: int = 20, *, mutation_matrix: Any = None, prior: Any = None
+    num_genes: int,
+    num_types: int = 20,
+    *,
+    mutation_matrix: ArrayLike | None = None,
+    prior: PriorLike | None = None,
 ) -> Model:
     """The forward simulator of the samples behind `allele_genealogies`, for ABC.
 
@@ -318,15 +327,15 @@ def allele_counts(
     """
     num_genes = arguments.check_count("num_genes", num_genes, minimum=2)
     if mutation_matrix is not None:
-        num_types = len(mutation_matrix)
+        num_types = len(mutation_matrix)  # type: ignore[arg-type]
     mutation = _check_mutation(
         mutation_matrix, arguments.check_count("num_types", num_types, minimum=2)
     )
 
-    def simulate(key: Array, params: Params) -> Array:
+    def simulate(key: Key, params: Params) -> Array:
         return _grow(key, params["theta"], mutation, num_genes)
 
-    def summarize(counts: Any) -> dict[str, Array]:
+    def summarize(counts: Array) -> dict[str, Array]:
         counts = jnp.asarray(counts, float)
         if counts.shape != (num_types,):
             raise ValueError(
@@ -342,7 +351,7 @@ def allele_counts(
     return Model(replace_prior({"theta": dist.Uniform(0.0, 30.0)}, prior), simulate, summarize)
 
 
-def _grow(key: Array, theta: Array, mutation: Mutation, num_genes: int) -> Array:
+def _grow(key: Key, theta: Array, mutation: Mutation, num_genes: int) -> Array:
     """Split and mutate genes until the split that would make one too many."""
 
     def running(carry: tuple[Array, ...]) -> Array:

@@ -24,6 +24,7 @@ from jaxabc.core.loops.lanes import (
 )
 from jaxabc.core.pytrees import Struct
 from jaxabc.core.rng.threefry import key_pair
+from jaxabc.core.types import Key
 
 __all__ = ["Branches", "Tree", "coalescent"]
 
@@ -113,7 +114,7 @@ class Tree(Struct):
         return Branches(first, stop, length, jnp.repeat(above, 2))
 
 
-def coalescent(key: Array, num_leaves: int) -> Tree:
+def coalescent(key: Key, num_leaves: int) -> Tree:
     """A tree from Kingman's coalescent, in which each pair of lineages merges at rate 1.
 
     Args:
@@ -138,7 +139,7 @@ def merger_rates(num_leaves: int) -> Array:
     return lineages * (lineages - 1) / 2
 
 
-def shuffled(keys: Array, size: int, stream: int) -> Array:
+def shuffled(keys: Key, size: int, stream: int) -> Array:
     """A uniform permutation of `range(size)` for each of a row of keys, as a column."""
     number = jnp.arange(size, dtype=jnp.int32)[:, None]
     offsets = random.to_index(random.words(keys, number, stream=stream), number + 1)
@@ -163,7 +164,7 @@ def shuffled(keys: Array, size: int, stream: int) -> Array:
 
 
 @pooled
-def _coalescent(keys: Array, *, num_leaves: int) -> Tree:
+def _coalescent(keys: Key, *, num_leaves: int) -> Tree:
     words = random.words(keys, jnp.arange(num_leaves - 1)[:, None], stream=_AGES)
     durations = -jnp.log(random.to_uniform(words)) / merger_rates(num_leaves)[:, None]
     return Tree(

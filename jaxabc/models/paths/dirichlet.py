@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from jaxabc.core import arguments
 from jaxabc.core.process import Process
+from jaxabc.core.types import ArrayLike, Key, Params
 from jaxabc.models.arguments import known
 from jaxabc.models.paths import lattice
 
@@ -37,11 +38,11 @@ class Walker(NamedTuple):
 
 
 def dirichlet_walk(
-    size: Any = 100,
-    start: Any = (25, 25),
-    drift: Any = 0.01,
+    size: int | Sequence[int] = 100,
+    start: Sequence[int] = (25, 25),
+    drift: ArrayLike = 0.01,
     *,
-    boundary: Any = None,
+    boundary: Mapping[str, ArrayLike] | Callable[[Array, Array], Array] | None = None,
     line_spacing: int | None = None,
 ) -> Process:
     """Walks whose mean weight is u(start), where u is harmonic with given boundary values.
@@ -96,7 +97,7 @@ def dirichlet_walk(
     )
 
 
-def _check_drift(drift: Any) -> Array | None:
+def _check_drift(drift: ArrayLike) -> Array | None:
     pair, values = jnp.asarray(drift, float), known(drift)
     if pair.shape not in ((), (2,)) or not (values is None or np.all(np.abs(values) < 0.25)):
         raise ValueError(
@@ -141,13 +142,13 @@ def _progress(grid: Grid, x: Array, y: Array) -> Array:
     return grid.heading[0] * (x - grid.start[0]) + grid.heading[1] * (y - grid.start[1])
 
 
-def _start(grid: Grid, key: Array, params: Any) -> tuple[Walker, Array]:
+def _start(grid: Grid, key: Key, params: Params) -> tuple[Walker, Array]:
     walker = Walker(grid.start[0], grid.start[1], jnp.int32(0))
     return walker, jnp.where(_done(grid, params, walker), jnp.nan, 0.0)
 
 
 def _leap(
-    grid: Grid, key: Array, params: Any, walker: Walker, limit: Array | int
+    grid: Grid, key: Key, params: Params, walker: Walker, limit: Array | int
 ) -> tuple[Walker, Array, Array]:
     x, y, lines = walker
     line = (lines + 1) * grid.spacing
@@ -174,15 +175,15 @@ def _log_weight(drift: Array, displacement: Array, steps: Array) -> Array:
     return -0.5 * steps * jnp.log1p(-16 * drift**2) - displacement * jnp.arctanh(4 * drift)
 
 
-def _step(grid: Grid, key: Array, params: Any, walker: Walker) -> tuple[Walker, Array]:
+def _step(grid: Grid, key: Key, params: Params, walker: Walker) -> tuple[Walker, Array]:
     return _leap(grid, key, params, walker, 1)[:2]
 
 
-def _stage(params: Any, walker: Walker) -> Array:
+def _stage(params: Params, walker: Walker) -> Array:
     return walker.lines
 
 
-def _done(grid: Grid, params: Any, walker: Walker) -> Array:
+def _done(grid: Grid, params: Params, walker: Walker) -> Array:
     return (walker.x <= 0) | (walker.x >= grid.width) | (walker.y <= 0) | (walker.y >= grid.height)
 
 
@@ -193,5 +194,5 @@ def _value(grid: Grid, walker: Walker) -> Array:
     return grid.edges.ravel().at[place].get(mode="clip")
 
 
-def _sign(grid: Grid, params: Any, walker: Walker) -> Array:
+def _sign(grid: Grid, params: Params, walker: Walker) -> Array:
     return jnp.sign(_value(grid, walker))

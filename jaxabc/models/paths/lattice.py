@@ -7,6 +7,7 @@ byte's top bit comes on when its wall is reached: one addition is a step, and on
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxabc.core.rng.threefry import key_pair, threefry
+from jaxabc.core.types import Key
 from jaxabc.models.arguments import known
 
 _LEFT, _RIGHT, _DOWN, _UP = (
@@ -44,7 +46,7 @@ def rounded_drift(drift: Any) -> Array:
 
 
 def walk(
-    key: Array,
+    key: Key,
     distances: tuple[Array, Array, Array, Array],
     limit: Array | int,
     drift: tuple[Array, Array] | None,
@@ -124,7 +126,7 @@ def _drifting_steps(words: list[Array], drift: tuple[Array, Array]) -> Steps:
     return steps
 
 
-def check_grid(size: Any, start: Any) -> tuple[tuple[int, int], Array]:
+def check_grid(size: int | Sequence[int], start: Any) -> tuple[tuple[int, int], Array]:
     """The grid's width and height, and a start strictly inside it."""
     sides = np.asarray(size, float)
     if sides.shape not in ((), (2,)) or not np.all((sides >= 2) & (sides % 1 == 0)):

@@ -22,6 +22,7 @@ from jaxabc.core import arguments
 from jaxabc.core.model.model import Model
 from jaxabc.core.priors.prior import replace_prior
 from jaxabc.core.process import Process
+from jaxabc.core.types import ArrayLike, Key, PriorLike
 from jaxabc.models.arguments import known, positive
 
 __all__ = ["panel_paths", "panel_visits"]
@@ -52,7 +53,9 @@ class Path(NamedTuple):
     transitions: Array
 
 
-def panel_paths(states: Any, scale: Any, shape: Any, times: Any = None) -> Process:
+def panel_paths(
+    states: ArrayLike, scale: ArrayLike, shape: ArrayLike, times: ArrayLike | None = None
+) -> Process:
     """Paths that agree with the states seen at the visits; `sis` gives their likelihood.
 
     This is Algorithm 1 of Chen, Xie and Liu (2005): each sojourn is a Weibull truncated to end
@@ -93,7 +96,7 @@ def panel_paths(states: Any, scale: Any, shape: Any, times: Any = None) -> Proce
     )
 
 
-def _check_states(states: Any) -> Array:
+def _check_states(states: ArrayLike) -> Array:
     if isinstance(states, str):
         states = ["01".find(letter) for letter in states.strip()]
     seen, values = jnp.asarray(states), known(states)
@@ -162,7 +165,7 @@ def _log_weibull(time: Array, scale: Array, shape: Array) -> Array:
 
 
 def _sojourn(
-    key: Array, visits: Visits, path: Path, scale: Array, shape: Array
+    key: Key, visits: Visits, path: Path, scale: Array, shape: Array
 ) -> tuple[Path, Array]:
     """Draw a truncated Weibull by inversion; return the new path and the log mass kept."""
     times, end = visits.times, len(visits.times)
@@ -182,7 +185,7 @@ def _sojourn(
     return moved, jnp.log(mass)
 
 
-def _start(visits: Visits, key: Array, params: Params) -> tuple[Path, Array]:
+def _start(visits: Visits, key: Key, params: Params) -> tuple[Path, Array]:
     # With a shape above 1 the Weibull itself would rarely propose the short first sojourns that
     # the equilibrium favours, and from shape 2 the weights would have infinite variance.
     scale, shape = _weibull(params, visits.first_state)
@@ -194,7 +197,7 @@ def _start(visits: Visits, key: Array, params: Params) -> tuple[Path, Array]:
     return path, _start_log_density(params, path) - log_proposal
 
 
-def _step(visits: Visits, key: Array, params: Params, path: Path) -> tuple[Path, Array]:
+def _step(visits: Visits, key: Key, params: Params, path: Path) -> tuple[Path, Array]:
     return _sojourn(key, visits, path, *_weibull(params, path.state))
 
 
@@ -226,7 +229,9 @@ def _log_scale(params: Params, state: Array) -> Array:
     return jnp.where(state == 0, jnp.log(params["scale_0"]), jnp.log(params["scale_1"]))
 
 
-def panel_visits(times: Any = 35, *, num_subjects: int = 1, prior: Any = None) -> Model:
+def panel_visits(
+    times: ArrayLike = 35, *, num_subjects: int = 1, prior: PriorLike | None = None
+) -> Model:
     """The forward simulator of the process behind `panel_paths`, for ABC.
 
     From section 5 of Chen, Xie and Liu (2005). The data are the states seen, of shape
@@ -250,10 +255,10 @@ def panel_visits(times: Any = 35, *, num_subjects: int = 1, prior: Any = None) -
     """
     if np.ndim(times) == 0:
         times = np.arange(arguments.check_count("times", times, minimum=2))
-    visit_times = np.asarray(_check_times(times, len(times)))
+    visit_times = np.asarray(_check_times(times, len(times)))  # type: ignore[arg-type]
     num_subjects = arguments.check_count("num_subjects", num_subjects)
 
-    def simulate(key: Array, params: Params) -> Array:
+    def simulate(key: Key, params: Params) -> Array:
         keys = jax.random.split(key, num_subjects)
         return jax.vmap(_observe, (0, None, None))(keys, params, jnp.asarray(visit_times))
 
@@ -262,7 +267,7 @@ def panel_visits(times: Any = 35, *, num_subjects: int = 1, prior: Any = None) -
     return Model(replace_prior(default, prior), simulate, _summarize)
 
 
-def _observe(key: Array, params: Params, times: Array) -> Array:
+def _observe(key: Key, params: Params, times: Array) -> Array:
     state = random.uniform(key) < jax.nn.softmax(_log_mean_sojourns(params))[1]
     scale, shape = _weibull(params, state)
     first = scale * _power(random.gamma(key, 1 / shape, stream=1), 1 / shape)
@@ -281,7 +286,7 @@ def _observe(key: Array, params: Params, times: Array) -> Array:
     return jnp.where(time > times[-1], seen, jnp.nan)
 
 
-def _summarize(states: Any) -> dict[str, Array]:
+def _summarize(states: Array) -> dict[str, Array]:
     seen = jnp.asarray(_check_states(states) if isinstance(states, str) else states, float)
     before, now, after = seen[..., :-2], seen[..., 1:-1], seen[..., 2:]
     return {

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,13 +12,18 @@ from jax import Array, lax
 from jaxabc.core import arguments
 from jaxabc.core.model.model import Model
 from jaxabc.core.priors.prior import replace_prior
+from jaxabc.core.types import Key, PriorLike
 from jaxabc.models.paths import lattice
 
 __all__ = ["lattice_walks"]
 
 
 def lattice_walks(
-    size: Any = 100, start: Any = None, *, num_walks: int = 20, prior: Any = None
+    size: int | Sequence[int] = 100,
+    start: Sequence[int] | None = None,
+    *,
+    num_walks: int = 20,
+    prior: PriorLike | None = None,
 ) -> Model:
     """Independent walks from `start` to the edge of a grid, with an unknown drift.
 
@@ -50,7 +55,7 @@ def lattice_walks(
     x0, y0 = lattice.check_grid(size, start)[1].tolist()
     num_walks = arguments.check_count("num_walks", num_walks)
 
-    def simulate(key: Array, params: Mapping[str, Array]) -> Array:
+    def simulate(key: Key, params: Mapping[str, Array]) -> Array:
         drift = (params["drift_x"], params["drift_y"])
         valid = (jnp.abs(drift[0]) <= 0.25) & (jnp.abs(drift[1]) <= 0.25)
 
@@ -77,7 +82,7 @@ def lattice_walks(
         exits = lax.while_loop(lambda carry: valid & (carry[1] < num_walks), advance, first)[-1]
         return jnp.where(valid, exits, jnp.nan)
 
-    def summarize(exits: Any) -> dict[str, Array]:
+    def summarize(exits: Array) -> dict[str, Array]:
         exits = jnp.asarray(exits, float)
         if exits.shape != (num_walks, 3):
             raise ValueError(

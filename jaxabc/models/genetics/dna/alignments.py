@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxabc.core.pytrees import Struct, is_traced
+from jaxabc.core.types import ArrayLike
 from jaxabc.models.genetics.trees import Tree
 
 
@@ -35,7 +36,7 @@ class Alignment(Struct):
     haplotypes: Array
 
     @classmethod
-    def from_bases(cls, bases: Any) -> "Alignment":
+    def from_bases(cls, bases: ArrayLike) -> "Alignment":
         """The alignment of sequences that are written out.
 
         Args:

@@ -13,7 +13,6 @@ topology, which no other move reads, so it can go with any of them.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +23,7 @@ from jaxabc import random
 from jaxabc.core.loops.lanes import running_sum
 from jaxabc.core.priors.prior import Params
 from jaxabc.core.pytrees import Struct
+from jaxabc.core.types import Key, Prior
 from jaxabc.models.genetics.dna.alignments import Sample
 from jaxabc.models.genetics.dna.events import EMPTY, Events, align, gammas_by_epoch
 from jaxabc.models.genetics.dna.substitution import Jumps
@@ -80,7 +80,7 @@ class GenealogyMoves:
         """Enough moves to regraft each lineage twice, and to move each of some tens of events."""
         return 2 * self.num_sequences + 128
 
-    def init(self, key: Any, params: Params) -> Genealogy:
+    def init(self, key: Key, params: Params) -> Genealogy:
         """A tree from the coalescent, with a Poisson number of events on it."""
         tree, slots = coalescent(key, self.num_sequences), jnp.arange(self.max_events)
         mean = self._event_rate(params["theta"]) * tree.length
@@ -101,7 +101,7 @@ class GenealogyMoves:
 
     @functools.partial(jax.jit, static_argnums=0)
     def move(
-        self, key: Any, params: Params, latent: Genealogy, step: Any
+        self, key: Key, params: Params, latent: Genealogy, step: int | Array
     ) -> tuple[Params, Genealogy, Array]:
         """Propose the move whose turn it is."""
         kind, edits = jnp.array(_TURNS, jnp.int32)[step % len(_TURNS)]
@@ -228,7 +228,7 @@ def _point_on(ends: Array, epoch_word: Array, lineage_word: Array) -> tuple[Arra
     return epoch, random.to_index(lineage_word, epoch + 2)
 
 
-def events_needed(prior: Any, num_sequences: int, rate_per_theta: float) -> int:
+def events_needed(prior: Prior, num_sequences: int, rate_per_theta: float) -> int:
     """A length of list that at most about one prior draw in a million overflows, up to 16,400.
 
     Half a tree's length is the largest of n − 1 unit exponentials, which bounds its tail.
@@ -242,7 +242,7 @@ def events_needed(prior: Any, num_sequences: int, rate_per_theta: float) -> int:
     return int(lengths[min((overflows > 1e-6).sum(), len(lengths) - 1)])
 
 
-def _prior_thetas(prior: Any) -> np.ndarray:
+def _prior_thetas(prior: Prior) -> np.ndarray:
     with jax.ensure_compile_time_eval():
         keys = jax.random.split(jax.random.key(0), 1000)
         return np.asarray(jax.vmap(prior.sample)(keys)["theta"], float).clip(1e-30)

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxabc import random
 from jaxabc.core.loops.lanes import pooled, stored
 from jaxabc.core.pytrees import Struct, static
+from jaxabc.core.types import Key
 from jaxabc.models.genetics.dna.alignments import Alignment
 from jaxabc.models.genetics.dna.painting import Canvas, Event, Painter, base_bounds, draw_base
 from jaxabc.models.genetics.dna.substitution import Jumps
@@ -78,7 +79,7 @@ class Events(Struct):
 
 
 @pooled
-def gammas_by_epoch(keys: Array, events: Events) -> tuple[Array, Array]:
+def gammas_by_epoch(keys: Key, events: Events) -> tuple[Array, Array]:
     """The number m of events in each epoch, and a Gamma(1 + m) draw for it."""
     epochs = jnp.arange(events.num_leaves - 1)[:, None]
 
@@ -95,7 +96,7 @@ def gammas_by_epoch(keys: Array, events: Events) -> tuple[Array, Array]:
 
 
 @pooled
-def align(keys: Array, tree: Tree, events: Events, jumps: Jumps, *, num_sites: int) -> Alignment:
+def align(keys: Key, tree: Tree, events: Events, jumps: Jumps, *, num_sites: int) -> Alignment:
     """The sequences that the events make. The key gives the bases of the sites that have none."""
     painter, bounds = Painter(tree, jumps, num_sites), base_bounds(jumps.frequencies.T)
 

@@ -9,6 +9,7 @@ from jax import Array
 from jaxabc.core.arguments import check_choice, check_count
 from jaxabc.core.model.model import Model
 from jaxabc.core.priors.prior import Params, as_prior, replace_prior
+from jaxabc.core.types import ArrayLike, Key, PriorLike, PyTree
 from jaxabc.models.genetics.demographies import Demography, get_demography
 from jaxabc.models.genetics.dna.alignments import SUMMARIES, Alignment, Sample
 from jaxabc.models.genetics.dna.augmented import GenealogyMoves, events_needed
@@ -23,10 +24,10 @@ def sequences(
     summaries: str | Sequence[str] = ("variable_sites", "haplotypes"),
     augmented: bool = False,
     *,
-    base_frequencies: Any = (0.330, 0.112, 0.337, 0.221),
+    base_frequencies: ArrayLike = (0.330, 0.112, 0.337, 0.221),
     kappa: float = 100.0,
     demography: str | Demography | None = None,
-    prior: Any = None,
+    prior: PriorLike | None = None,
     max_events: int | None = None,
 ) -> Model:
     """Aligned sequences from Kingman's coalescent, with finite-sites F84 mutation.
@@ -79,14 +80,14 @@ def sequences(
     if max_events is not None and not augmented:
         raise ValueError("max_events sizes the augmented state; pass augmented=True, or omit it.")
 
-    def simulate_sequences(key: Array, params: Params) -> Sample:
+    def simulate_sequences(key: Key, params: Params) -> Sample:
         tree = coalescent(key, num_sequences)
         if history is not None:
             tree = tree.replace(ages=history.generations(tree.ages, params))
         rate = params["theta"] / 2 if history is None else params["mu"]
         return Sample(tree, mutate(key, tree, rate, substitution, num_sites))
 
-    def summarize(data: Any) -> dict[str, Array]:
+    def summarize(data: PyTree) -> dict[str, Array]:
         alignment = _as_alignment(data, num_sequences, num_sites)
         return {name: getattr(alignment, name) for name in names}
 

@@ -26,6 +26,7 @@ from jaxabc.core.loops.lanes import (
 )
 from jaxabc.core.pytrees import Struct
 from jaxabc.core.rng.threefry import key_pair
+from jaxabc.core.types import Key
 from jaxabc.models.genetics.dna.alignments import Alignment
 from jaxabc.models.genetics.dna.painting import Canvas, Event, Painter, base_bounds, draw_base, pick
 from jaxabc.models.genetics.dna.substitution import Jumps, Substitution
@@ -40,7 +41,7 @@ MOST_EVENTS_A_SITE = 2.0**14
 
 
 def mutate(
-    key: Array, tree: Tree, rate: ArrayLike, substitution: Substitution, num_sites: int
+    key: Key, tree: Tree, rate: ArrayLike, substitution: Substitution, num_sites: int
 ) -> Alignment:
     """Evolve sequences down a tree, from an ancestor in equilibrium. Sites can be hit many times.
 
@@ -75,7 +76,7 @@ def mutate(
 
 
 @pooled
-def _mutate(keys: Array, tree: Tree, rate: Array, jumps: Jumps, *, num_sites: int) -> Alignment:
+def _mutate(keys: Key, tree: Tree, rate: Array, jumps: Jumps, *, num_sites: int) -> Alignment:
     group = partial(_mutate_group, num_sites=num_sites)
     return in_groups(group, rate * tree.length, keys, tree, rate, jumps)
 
@@ -83,7 +84,7 @@ def _mutate(keys: Array, tree: Tree, rate: Array, jumps: Jumps, *, num_sites: in
 class _Process(Struct):
     """The events of a block of trees, lanes last. Places along a site are in expected events."""
 
-    keys: Array
+    keys: Key
     epoch_ends: Array
     span: Array
     shares: Array  # Each base's rate of change, as a share of the fastest.
@@ -132,9 +133,7 @@ def find_epoch(ends: Array, place: Array) -> Array:
     return stored(len(ends) - jnp.maximum(later, 1))
 
 
-def _mutate_group(
-    keys: Array, tree: Tree, rate: Array, jumps: Jumps, *, num_sites: int
-) -> Alignment:
+def _mutate_group(keys: Key, tree: Tree, rate: Array, jumps: Jumps, *, num_sites: int) -> Alignment:
     painter = Painter(tree, jumps, num_sites)
     lengths = tree.durations.T * jnp.arange(2, tree.num_leaves + 1)[:, None]
     epoch_ends = running_sum(lengths * (rate * jumps.rate))

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxabc.core.pytrees import Struct, is_traced
+from jaxabc.core.types import ArrayLike, Scalar
 from jaxabc.models.arguments import known
 
 
@@ -53,7 +54,7 @@ class Jumps(Struct):
         return cls(frequencies, rate, totals / rate)
 
 
-def f84(base_frequencies: Any, kappa: Any) -> Substitution:
+def f84(base_frequencies: ArrayLike, kappa: Scalar) -> Substitution:
     """Felsenstein's F84 model, scaled to one change of base per unit of time.
 
     Events at rate g draw a new base from π; events at rate κ g draw it from π within the purines
@@ -88,7 +89,7 @@ def _arrays_for(*values: Any) -> Any:
     return jnp if is_traced(values) else np
 
 
-def _check(base_frequencies: Any, kappa: Any) -> None:
+def _check(base_frequencies: ArrayLike, kappa: Scalar) -> None:
     values = known(base_frequencies)
     if values is not None and not (
         values.shape == (4,)

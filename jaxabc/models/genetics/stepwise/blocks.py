@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxabc.core.loops.lanes import pooled
 from jaxabc.core.machine import TRACING_FOR_CPU
+from jaxabc.core.types import PyTree
 
 _BLOCK_NODES = 4096  # Small enough for a block's arrays to stay in a core's cache.
 
@@ -47,15 +48,15 @@ def in_blocks(function: Callable[..., Any], num_nodes: int) -> Callable[..., Any
     return many
 
 
-def _length(lanes: Any) -> int:
+def _length(lanes: PyTree) -> int:
     return len(jax.tree.leaves(lanes)[0])
 
 
-def _split(lanes: Any, parts: int) -> Any:
+def _split(lanes: PyTree, parts: int) -> Any:
     return jax.tree.map(lambda x: x.reshape(parts, len(x) // parts, *x.shape[1:]), lanes)
 
 
-def _block_by_block(function: Callable[..., Any], lanes: Any, size: int) -> Any:
+def _block_by_block(function: Callable[..., Any], lanes: PyTree, size: int) -> Any:
     count = _length(lanes)
     num_blocks = -(-count // size)
     spare = -count % num_blocks
@@ -115,15 +116,15 @@ def tally(indices: Array, size: int) -> Array:
 
 
 def for_each(
-    start: int, stop: int, step: Callable[[Array, Any], Any], state: Any, *, unroll: int = 1
-) -> Any:
+    start: int, stop: int, step: Callable[[Array, Any], Any], state: PyTree, *, unroll: int = 1
+) -> PyTree:
     """`lax.fori_loop` with an unsigned counter."""
     return lax.fori_loop(start, stop, lambda i, x: step(jnp.uint32(i), x), state, unroll=unroll)
 
 
 def repeat_while(
-    unfinished: Callable[[Any], Array], step: Callable[[Any], Any], state: Any, *, stride: int
-) -> Any:
+    unfinished: Callable[[Any], Array], step: Callable[[Any], Any], state: PyTree, *, stride: int
+) -> PyTree:
     """`lax.while_loop` that tests every `stride` steps, so spare steps must do no harm.
 
     Under `vmap` each test copies the whole state.

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxabc import random
+from jaxabc.core.types import Key
 from jaxabc.models.genetics.stepwise.blocks import apart, for_each, in_blocks, read, write
 
 _WAITS, _SPLITS, _PLACES = range(3)
 
 
-def draw_ages(key: Array, num_leaves: int) -> Array:
+def draw_ages(key: Key, num_leaves: int) -> Array:
     """The age of each inner node, in units in which a pair of lineages merges at rate 1."""
     nodes = jnp.arange(num_leaves)
     mean_waits = jnp.where(nodes > 0, 2 / (nodes * (nodes + 1.0)), 0)
@@ -31,7 +32,7 @@ def _sum_from_last(waits: Array) -> Array:
     return for_each(1, waits.shape[1], add, waits)
 
 
-def draw_parents(keys: Array, num_leaves: int) -> Array:
+def draw_parents(keys: Key, num_leaves: int) -> Array:
     """The shape of a tree for each key, as one forest: the index of each node's parent.
 
     The inner nodes of every tree come first, tree by tree, and then the leaves of every tree, each

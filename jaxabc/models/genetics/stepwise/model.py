@@ -16,6 +16,7 @@ from jaxabc.core.model.model import Model
 from jaxabc.core.priors.prior import Params, replace_prior
 from jaxabc.core.pytrees import is_traced
 from jaxabc.core.status import warn
+from jaxabc.core.types import ArrayLike, Key, PriorLike, PyTree
 from jaxabc.models.genetics.demographies import Demography, get_demography
 from jaxabc.models.genetics.stepwise.blocks import in_blocks
 from jaxabc.models.genetics.stepwise.genealogy import draw_ages
@@ -31,8 +32,8 @@ def microsatellites(
     num_loci: int = 8,
     *,
     linked: bool = True,
-    missing: Any = None,
-    prior: Any = None,
+    missing: ArrayLike | None = None,
+    prior: PriorLike | None = None,
 ) -> Model:
     """Repeat numbers under the coalescent with single-step mutation (Didelot et al. 2010).
 
@@ -78,7 +79,7 @@ def microsatellites(
 class _Erlang(dist.Gamma):
     """A gamma of shape 10, drawn as a sum of exponentials, which compiles seconds sooner."""
 
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Key, sample_shape: tuple[int, ...] = ()) -> Array:
         return random.exponential(key, (*sample_shape, 10)).sum(axis=-1) / self.rate
 
 
@@ -90,7 +91,7 @@ def _simulator(
     group_size = -(-num_loci // num_groups) if linked else 1
     descend = in_blocks(functools.partial(mutate, num_loci=group_size), num_leaves)
 
-    def on_one_tree(key: Array, params: Params) -> tuple[Array, Array]:
+    def on_one_tree(key: Key, params: Params) -> tuple[Array, Array]:
         times = history.generations(draw_ages(key, num_leaves), params)
         depths = (params["mu"] * times).astype(float)
         valid = (params["mu"] >= 0) & (times[0] > 0) & (depths[0] <= MAX_MUTATIONS)
@@ -98,7 +99,7 @@ def _simulator(
         repeats = _for_keys(lambda own: descend(key, own, depths), key, num_groups)
         return repeats.reshape(-1, num_leaves), jnp.where(valid, times[0], jnp.nan)
 
-    def simulate_microsatellites(key: Array, params: Params) -> dict[str, Array]:
+    def simulate_microsatellites(key: Key, params: Params) -> dict[str, Array]:
         words = random.bits(key, 2)
         num_trees = 1 if linked else num_loci
         repeats, heights = _for_keys(lambda key: on_one_tree(key, params), words, num_trees)
@@ -110,7 +111,7 @@ def _simulator(
     return simulate_microsatellites
 
 
-def _for_keys(function: Callable[[Array], Any], key: Array, count: int) -> Any:
+def _for_keys(function: Callable[[Array], Any], key: Key, count: int) -> Any:
     """`function` of `count` independent keys, stacked unless there is only one."""
     if count == 1:
         return function(key)
@@ -123,7 +124,7 @@ def _summary(
     names = ("haplotypes" if linked else "alleles", "variance", "heterozygosity")
     of_sample = in_blocks(functools.partial(_statistics, linked=linked), shape[0])
 
-    def summary(data: Any) -> dict[str, Array]:
+    def summary(data: PyTree) -> dict[str, Array]:
         simulated = isinstance(data, Mapping)
         repeats = data["repeats"] if simulated else data
         if not simulated and not is_traced(data):
@@ -144,7 +145,9 @@ def _statistics(repeats: Array, linked: bool) -> Array:
     return jnp.stack([kinds, variance, heterozygosity], axis=1)
 
 
-def _check_missing(missing: Any, shape: tuple[int, int], linked: bool) -> np.ndarray | None:
+def _check_missing(
+    missing: ArrayLike | None, shape: tuple[int, int], linked: bool
+) -> np.ndarray | None:
     if missing is None:
         return None
     missing = np.array(missing)

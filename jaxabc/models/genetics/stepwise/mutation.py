@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxabc.core.rng.threefry import Pair, key_pair, threefry
+from jaxabc.core.types import Key
 from jaxabc.models.genetics.stepwise import skellam
 from jaxabc.models.genetics.stepwise.blocks import apart, for_each, read, repeat_while, take, write
 from jaxabc.models.genetics.stepwise.genealogy import draw_parents
@@ -27,7 +28,7 @@ _FIRST_STREAM = 16  # Lower ones are the genealogy's.
 _BIAS = 8  # Added to a quick change, to make it a hexadecimal digit other than 0.
 
 
-def mutate(tree_keys: Array, keys: Array, depths: Array, num_loci: int) -> Array:
+def mutate(tree_keys: Array, keys: Key, depths: Array, num_loci: int) -> Array:
     """The repeat numbers of the leaves less that of the root, as (trees, loci, leaves).
 
     Args:
@@ -57,7 +58,7 @@ def _branch_means(parents: Array, depths: Array) -> Array:
     return apart(lambda: jnp.maximum(above - jnp.where(inner, depths, 0), 0))
 
 
-def _draw_steps(keys: Array, means: Array, num_loci: int) -> Array:
+def _draw_steps(keys: Key, means: Array, num_loci: int) -> Array:
     """The changes as (pairs of loci, branches): the first of a pair plus 2¹⁶ times the second."""
 
     def unpack(digits: Array) -> Array:
@@ -69,12 +70,12 @@ def _draw_steps(keys: Array, means: Array, num_loci: int) -> Array:
     return _add_full_draws(keys, means, num_loci, apart(unpack, digits), *_find_zeros(digits))
 
 
-def _words(keys: Array, branches: Array, pair: Array | int) -> Pair:
+def _words(keys: Key, branches: Array, pair: Array | int) -> Pair:
     """The random words of both loci of a pair."""
     return threefry(key_pair(keys), (branches, jnp.asarray(_FIRST_STREAM + pair, jnp.uint32)))
 
 
-def _quick_digits(keys: Array, means: Array, num_loci: int) -> Array:
+def _quick_digits(keys: Key, means: Array, num_loci: int) -> Array:
     """A word for each branch, with a digit for each locus; 0 if the branch needs a full draw."""
     branches = jnp.arange(2 * means.shape[2], dtype=jnp.uint32).reshape(2, 1, -1)
     pairs = [_words(keys[:, None], branches, pair) for pair in range(-(-num_loci // 2))]
@@ -115,7 +116,7 @@ def _find_zeros(digits: Array) -> tuple[Array, Array]:
 
 
 def _add_full_draws(
-    keys: Array, means: Array, num_loci: int, steps: Array, positions: Array, count: Array
+    keys: Key, means: Array, num_loci: int, steps: Array, positions: Array, count: Array
 ) -> Array:
     """Add to `steps` the changes of the first `count` branches in `positions`."""
     loci = jnp.arange(num_loci, dtype=jnp.uint32)[:, None]

@@ -106,7 +106,7 @@ def _normal_polynomial() -> list[float]:
     return np.polyfit(variable, sizes / (1 - levels), 10, w=weight)[::-1].tolist()
 
 
-def _correction_variables(z: Any, mean: Any) -> tuple[Any, Any]:
+def _correction_variables(z: Array, mean: Array) -> tuple[Any, Any]:
     return z * z / (z * z + 3 * mean), _SERIES_MEAN / mean
 
 
