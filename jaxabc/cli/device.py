@@ -102,7 +102,8 @@ def _built_in(make: Callable[[], jaxabc.Model]) -> Case:
     @functools.cache
     def on_cpu() -> np.ndarray:
         with _as_accelerator(False), jax.default_device(jax.local_devices(backend="cpu")[0]):
-            return np.asarray(jaxabc.simulate(jax.random.key(0), make(), 2000).summaries, float)
+            table = jaxabc.simulate(jax.random.key(0), make(), 2000, progress=False)
+        return np.asarray(table.summaries, float)
 
     def run(key: Key, seconds: float, **options: Any) -> Outcome:
         known = on_cpu()
