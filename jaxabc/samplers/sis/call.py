@@ -67,7 +67,7 @@ def sis(
         every: The steps between checks with `resample="steps"`; by default 1.
         max_steps: Replaces the process's limit on the length of a path.
         history_length: For how many stages cv² is kept.
-        max_seconds: A limit on the time. A run that reaches it gives no estimate.
+        max_seconds: A limit on the time. A run that it ends gives no estimate.
         batch_size: The particles that a core or device moves at once; chosen by default.
         devices: A number or list of devices; by default all that JAX sees.
         checkpoint: A file in which the run is saved as it goes, and from which it resumes.

@@ -108,7 +108,7 @@ class SISResult(Struct, Reported):
         cv2, resampled: By stage: the squared coefficient of variation of the living particles'
             weights, and whether they were resampled. Only the first `history_length` stages are
             kept; inside `jit` or `vmap` the rest of that length is NaN and False.
-        num_truncated, num_invalid: Paths given weight zero because they reached `max_steps`, or
+        num_truncated, num_invalid: Paths given weight zero because they took `max_steps`, or
             because their weight was NaN or infinite.
         status_code: The integer behind `status`.
 
@@ -170,7 +170,11 @@ class SISResult(Struct, Reported):
         return batched(self.states, self.log_weights, self.ancestors)
 
     def problems(self) -> list[str]:
-        """A sentence for each reason to doubt the estimate; none if it can be taken as it is."""
+        """The reasons to doubt the estimate.
+
+        Returns:
+            A sentence for each; none if it can be taken as it is.
+        """
         count, found = len(self.log_weights), []
         if self.status in (Status.MAX_SECONDS, Status.INTERRUPTED):
             cause = "ran out of time" if self.status == Status.MAX_SECONDS else "was interrupted"
@@ -271,7 +275,11 @@ class LikelihoodCurve(Struct, Reported):
         return {name: batched(values, self.log_likelihood) for name, values in self.grid.items()}
 
     def problems(self) -> list[str]:
-        """A sentence for each reason to doubt the curve."""
+        """The reasons to doubt the curve.
+
+        Returns:
+            A sentence for each; none if it can be taken as it is.
+        """
         doubtful = np.flatnonzero(~np.asarray(self.trusted))
         if not len(doubtful) or not np.isfinite(self.run.log_estimate):
             return self.run.problems()
