@@ -38,7 +38,7 @@ def _traced_once(method: Callable[..., Any]) -> Callable[..., Any]:
     def cached(space: "Space", *args: Any) -> Any:
         cache, name = vars(space.model).setdefault("_charts", {}), (method, float_dtype())
         if name not in cache:
-            cache[name] = jax.jit(functools.partial(method, space), inline=True)
+            cache[name] = jax.jit(functools.partial(method, space))
         return cache[name](*args)
 
     return cached
