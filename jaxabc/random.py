@@ -25,6 +25,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxabc.core.pytrees import varying
 from jaxabc.core.rng.special import deviance, log_poisson
 from jaxabc.core.rng.threefry import key_pair, threefry
 from jaxabc.core.types import Key
@@ -472,4 +473,5 @@ def _until_accepted(
         proposal, accepted = attempt(fresh)
         return number + 1, jnp.where(pending, proposal, draws), pending & ~accepted
 
-    return lax.while_loop(lambda state: state[2].any(), retry, (jnp.uint32(0), draws, pending))[1]
+    first = varying((jnp.uint32(0), draws, pending), key, stream)
+    return lax.while_loop(lambda state: state[2].any(), retry, first)[1]

@@ -17,12 +17,13 @@ def blocks(page):
 
 FITTING = {"adjustment", "checking", "microsatellites", "model-choice", "python", "simplex", "sis"}
 FITTING |= {"other-libraries"}
+MARKS = {stem: [pytest.mark.slow] for stem in FITTING} | {"algorithms": [pytest.mark.examples]}
 
 
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in FITTING))
+        pytest.param(page, id=page.name, marks=MARKS.get(page.stem, []))
         for page in PAGES
         if blocks(page)
     ],

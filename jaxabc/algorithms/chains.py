@@ -13,7 +13,7 @@ from jaxabc.algorithms.likelihoods import Level
 from jaxabc.algorithms.metropolis import STEP_CYCLE, Particle, Tally, Target, Transition
 from jaxabc.algorithms.problem import Problem, Row
 from jaxabc.core import counts
-from jaxabc.core.pytrees import Struct, float_dtype
+from jaxabc.core.pytrees import Struct, float_dtype, varying
 from jaxabc.core.rng.keys import Stream, derive, key_at
 
 NO_RECORDS = 2**30
@@ -65,7 +65,7 @@ class Steps:
             row = state[0].row(derive(state[2], Stream.POPULATION), shared.target.level)
             return state, jax.tree.map(lambda rows, x: rows.at[slot].set(x), carry[1], row)
 
-        start = (particle, tally.replace(invalid=jnp.int32(0)), key_of(0))
+        start = varying((particle, tally.replace(invalid=jnp.int32(0)), key_of(0)))
         if not self.transition.slots:
             return *lax.fori_loop(0, shared.steps, one_step, start)[:2], None
         row = jax.eval_shape(particle.row, start[2], shared.target.level)

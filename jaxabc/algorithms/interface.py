@@ -1,5 +1,6 @@
 """What all the algorithms give: a pair of functions, and for a population its draws."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -11,8 +12,8 @@ from jaxabc.algorithms.problem import Row
 from jaxabc.core import counts
 from jaxabc.core.model.model import Model
 from jaxabc.core.priors.prior import Params
-from jaxabc.core.pytrees import Struct, take
-from jaxabc.core.rng.keys import Stream, key_at
+from jaxabc.core.pytrees import Struct, take, varying
+from jaxabc.core.rng.keys import Stream, check_key, key_at
 from jaxabc.core.space import Space
 from jaxabc.core.types import Array, ArrayLike, Key
 from jaxabc.core.weights import normalize
@@ -35,6 +36,21 @@ class Algorithm(NamedTuple):
 
     init: Callable[..., Any]
     step: Callable[[Key, Any], tuple[Any, Any]]
+
+
+def algorithm_of(
+    init: Callable[..., Any], step: Callable[[Key, Any], tuple[Any, Any]]
+) -> Algorithm:
+    """The pair, with its keys checked and with states of one type under `shard_map`."""
+
+    def first(key: Key, *args: Any, **named: Any) -> Any:
+        return varying(init(check_key(key), *args, **named), key)
+
+    def following(key: Key, state: Any) -> tuple[Any, Any]:
+        state, info = step(check_key(key), state)
+        return varying(state, key), info
+
+    return Algorithm(functools.wraps(init)(first), following)
 
 
 class Draws(Struct):
@@ -119,7 +135,7 @@ def check_params(model: Model, params: Mapping[str, ArrayLike]) -> Params:
     return Space(model).cast(dict(params))
 
 
-def batch(draw: Callable[[Key], Any], key: Key, start: ArrayLike, size: int) -> Any:
+def batch(draw: Callable[[Key], Any], key: Key, start: int | Array, size: int) -> Any:
     """`draw` for the simulations of `key` that are numbered from `start`."""
     numbers = counts.widen(start + jnp.arange(size, dtype=jnp.int32))
     return jax.vmap(draw)(key_at(key, Stream.SIMULATOR, numbers))

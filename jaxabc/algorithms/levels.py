@@ -9,6 +9,7 @@ from jaxabc.algorithms.chains import Chains
 from jaxabc.algorithms.generations import Schedule
 from jaxabc.algorithms.likelihoods import Level, Outcome
 from jaxabc.algorithms.problem import Problem
+from jaxabc.core.pytrees import varying
 from jaxabc.core.weights import effective_sample_size
 from jaxabc.distances import Distance
 
@@ -44,7 +45,7 @@ def _bisect(is_high_enough: Any, low: Any, high: Any) -> jax.Array:
         enough = is_high_enough(middle)
         return jnp.where(enough, ends[0], middle), jnp.where(enough, middle, ends[1])
 
-    return jax.lax.fori_loop(0, 16, halve, (low, high))[1]
+    return jax.lax.fori_loop(0, 16, halve, varying((low, high)))[1]
 
 
 def _next_power(schedule: Schedule, level: Level, log_estimates: Any) -> jax.Array:

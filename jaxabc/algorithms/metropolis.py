@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxabc import random
 from jaxabc.algorithms import proposals
 from jaxabc.algorithms.differential import REFERENCE_POINTS, RUNGS, Walk
-from jaxabc.algorithms.interface import Algorithm, check_params
+from jaxabc.algorithms.interface import Algorithm, algorithm_of, check_params
 from jaxabc.algorithms.likelihoods import Level, Likelihood, Outcome
 from jaxabc.algorithms.problem import Problem, Row, Scored, make_problem, scalar
 from jaxabc.core.arguments import check_epsilon
@@ -27,7 +27,7 @@ from jaxabc.core.rng.distributions import sample_distribution
 from jaxabc.core.rng.keys import Stream, derive
 from jaxabc.core.simulation import sample_prior
 from jaxabc.core.space import Space
-from jaxabc.core.types import Array, ArrayLike, DistanceLike, Key, Observed
+from jaxabc.core.types import Array, ArrayLike, DistanceLike, Key, Observed, Scalar
 from jaxabc.core.weights import resample
 
 RECORD_SLOTS = 16
@@ -67,7 +67,7 @@ def metropolis(
     model: Model,
     observed: Observed,
     *,
-    epsilon: ArrayLike,
+    epsilon: Scalar,
     proposal: Callable[[Params], Any] | Posterior | None = None,
     distance: DistanceLike = None,
     kernel: str = "uniform",
@@ -138,7 +138,7 @@ def metropolis(
         info = ChainInfo(tally.accepted > 0, tally.invalid > 0)
         return public(new, (number + 1) % STEP_CYCLE), info
 
-    return Algorithm(init, step)
+    return algorithm_of(init, step)
 
 
 def _walk(model: Model, posterior: Posterior | None) -> Walk:
@@ -156,7 +156,7 @@ def _walk(model: Model, posterior: Posterior | None) -> Walk:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _fit_walk(space: Space, key: Key, params: Params, ess: ArrayLike) -> Walk:
+def _fit_walk(space: Space, key: Key, params: Params, ess: Scalar) -> Walk:
     points = proposals.encode_all(space, key, params)
     return Walk.blank(space.size).refitted(points, ess, points)
 

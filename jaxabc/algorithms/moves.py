@@ -27,7 +27,7 @@ from jaxabc.algorithms.chains import (
 )
 from jaxabc.algorithms.differential import Walk
 from jaxabc.algorithms.generations import History, Population, Schedule, make_schedule
-from jaxabc.algorithms.interface import Algorithm, Draws, StepInfo
+from jaxabc.algorithms.interface import Algorithm, Draws, StepInfo, algorithm_of
 from jaxabc.algorithms.levels import next_level
 from jaxabc.algorithms.likelihoods import Level, Likelihood
 from jaxabc.algorithms.metropolis import Particle, Tally, Transition, make_transition
@@ -37,11 +37,11 @@ from jaxabc.core import counts
 from jaxabc.core.arguments import check_count
 from jaxabc.core.model.model import Model
 from jaxabc.core.priors.prior import Params
-from jaxabc.core.pytrees import Struct, select, static, take
+from jaxabc.core.pytrees import Struct, select, static, take, varying
 from jaxabc.core.rng.keys import Stream, key_at
 from jaxabc.core.space import Space
 from jaxabc.core.status import Status
-from jaxabc.core.types import Array, ArrayLike, DistanceLike, Key, Observed
+from jaxabc.core.types import Array, DistanceLike, Key, Observed, Scalar
 from jaxabc.core.weights import effective_sample_size, resample
 
 _ENOUGH_CORRELATION = 0.4
@@ -225,7 +225,7 @@ def moves(
     model: Model,
     observed: Observed,
     *,
-    epsilon: ArrayLike | Sequence[float] | None = None,
+    epsilon: Scalar | Sequence[float] | None = None,
     num_samples: int = 1000,
     quantile: float | None = None,
     proposal: Callable[[Params], Any] | None = None,
@@ -266,7 +266,11 @@ def moves(
         (0.1, True)
     """
     size, most = check_count("num_samples", num_samples, 2), check_count("max_moves", max_moves)
-    options = {"distance": distance, "kernel": kernel, "has_epsilon": epsilon is not None}
+    options: dict[str, Any] = {
+        "distance": distance,
+        "kernel": kernel,
+        "has_epsilon": epsilon is not None,
+    }
     problem = make_problem(None, model, observed, **options)
     likelihood = Likelihood("kernel", check_count("replicates", replicates))
     transition = make_transition(problem.model, likelihood, proposal, records=False)
@@ -310,7 +314,7 @@ def moves(
         state = jax.lax.while_loop(
             lambda state: state.is_open & (state.steps < most) & ~mixed(state),
             move,
-            open_generation(inputs, before),
+            varying(open_generation(inputs, before)),
         )
         rate = state.chains.tally.accepted.mean() / jnp.maximum(state.steps, 1)
         closed = close(inputs, state, current_rows(inputs.problem, state.chains), rate)
@@ -319,4 +323,4 @@ def moves(
         info = StepInfo(made, invalid, rate, state.is_open & mixed(state))
         return public(select(state.is_open, closed, before)), info
 
-    return Algorithm(init, step)
+    return algorithm_of(init, step)

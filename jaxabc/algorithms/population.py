@@ -15,19 +15,19 @@ import numpy as np
 
 from jaxabc.algorithms import proposals
 from jaxabc.algorithms.generations import Population, Schedule, make_schedule
-from jaxabc.algorithms.interface import Algorithm, Draws, StepInfo, batch, lowest
+from jaxabc.algorithms.interface import Algorithm, Draws, StepInfo, algorithm_of, batch, lowest
 from jaxabc.algorithms.problem import Problem, Row, make_problem, scalar
 from jaxabc.algorithms.rejection import accept, draw
 from jaxabc.core import counts
 from jaxabc.core.arguments import check_count
 from jaxabc.core.model.model import Model
 from jaxabc.core.priors.prior import Params
-from jaxabc.core.pytrees import float_dtype, select
+from jaxabc.core.pytrees import float_dtype, select, varying
 from jaxabc.core.rng.keys import Stream, derive, key_at
 from jaxabc.core.rng.threefry import threefry_key
 from jaxabc.core.simulation import sample_prior
 from jaxabc.core.space import Space
-from jaxabc.core.types import Array, ArrayLike, DistanceLike, Key, Observed
+from jaxabc.core.types import Array, DistanceLike, Key, Observed, Scalar
 from jaxabc.core.weights import effective_sample_size, normalize
 from jaxabc.distances import Distance
 
@@ -37,7 +37,7 @@ def next_tolerance(
     schedule: Schedule,
     last: Population,
     distance: Distance,
-    is_last: ArrayLike = False,
+    is_last: bool | Array = False,
 ) -> tuple[Array, Array]:
     """ε of the next generation, and which particles of the `last` its proposal is built around."""
     if distance.learns:
@@ -54,7 +54,7 @@ def next_tolerance(
 def fit(
     proposer: proposals.Proposer,
     key: Key,
-    generation: ArrayLike,
+    generation: int | Array,
     params: Params,
     log_weights: Array,
 ) -> Any:
@@ -64,7 +64,7 @@ def fit(
 
 
 def propose(
-    problem: Problem, distance: Distance, proposal: Any, from_prior: ArrayLike, key: Key
+    problem: Problem, distance: Distance, proposal: Any, from_prior: bool | Array, key: Key
 ) -> tuple[Row, Array]:
     """One simulation at θ from q, or from the prior; and whether the prior allows that θ."""
     from_proposal = jax.jit(lambda key: proposal.draw(derive(key, Stream.PARAMETERS)))
@@ -113,7 +113,7 @@ def population(
     model: Model,
     observed: Observed,
     *,
-    epsilon: ArrayLike | Sequence[float] | None = None,
+    epsilon: Scalar | Sequence[float] | None = None,
     num_samples: int = 1000,
     quantile: float | None = None,
     proposal: str | Callable[[Params], Any] | None = None,
@@ -154,7 +154,11 @@ def population(
     size = check_count("num_samples", num_samples, 2)
     most = check_count("max_simulations", max_simulations or 1000 * size, size)
     most = min(most, counts.LARGEST_STEP)
-    options = {"distance": distance, "kernel": kernel, "has_epsilon": epsilon is not None}
+    options: dict[str, Any] = {
+        "distance": distance,
+        "kernel": kernel,
+        "has_epsilon": epsilon is not None,
+    }
     problem = make_problem(None, model, observed, **options)
     schedule = make_schedule(epsilon, method="population", quantile=quantile)
     proposer = proposals.make_proposer(proposal or "local", problem.model, num_samples=size)
@@ -172,7 +176,7 @@ def population(
         epsilon, near = next_tolerance(problem, schedule, last, distance)
         mixture = fit(proposer, key, 0, last.params, jnp.where(near, last.log_weights, -jnp.inf))
 
-        def simulate(made: ArrayLike) -> tuple[Row, Array]:
+        def simulate(made: int | Array) -> tuple[Row, Array]:
             one = functools.partial(propose, problem, distance, mixture, False)
             return batch(one, key, made, size)
 
@@ -195,7 +199,7 @@ def population(
         (rows, scores), (made, hits, invalid) = jax.lax.while_loop(
             lambda carry: (carry[1][1] < size) & (carry[1][0] + size <= most),
             add_batch,
-            judged(rows, inside),
+            varying(judged(rows, inside)),
         )
         kept, log_ratios = scores == 0, mixture.log_ratio(rows.params, rows.point)
         surplus = (kept, hits - kept.sum())
@@ -204,4 +208,4 @@ def population(
         state = Draws(select(is_whole, new, last), counts.advance(state._simulations, made))
         return state, StepInfo(made, invalid, new.acceptance_rate, is_whole)
 
-    return Algorithm(init, step)
+    return algorithm_of(init, step)

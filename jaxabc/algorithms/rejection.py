@@ -6,14 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxabc.algorithms.generations import Population
-from jaxabc.algorithms.interface import Algorithm, Draws, StepInfo, batch, lowest
+from jaxabc.algorithms.interface import Algorithm, Draws, StepInfo, algorithm_of, batch, lowest
 from jaxabc.algorithms.problem import Problem, Row, make_problem, scalar
 from jaxabc.core import counts
 from jaxabc.core.arguments import check_count, check_epsilon
 from jaxabc.core.model.model import Model
 from jaxabc.core.pytrees import float_dtype
 from jaxabc.core.simulation import sample_prior
-from jaxabc.core.types import Array, ArrayLike, DistanceLike, Key, Observed
+from jaxabc.core.types import Array, DistanceLike, Key, Observed, Scalar
 from jaxabc.distances import Distance
 
 
@@ -41,7 +41,7 @@ def rejection(
     model: Model,
     observed: Observed,
     *,
-    epsilon: ArrayLike | None = None,
+    epsilon: Scalar | None = None,
     num_samples: int = 1000,
     batch_size: int | None = None,
     distance: DistanceLike = None,
@@ -79,7 +79,7 @@ def rejection(
     size, has_epsilon = check_count("num_samples", num_samples), epsilon is not None
     count = 10 * size if batch_size is None else check_count("batch_size", batch_size)
     floor = check_epsilon(epsilon) if has_epsilon else scalar(0)
-    options = {"distance": distance, "kernel": kernel, "has_epsilon": has_epsilon}
+    options: dict[str, Any] = {"distance": distance, "kernel": kernel, "has_epsilon": has_epsilon}
     problem = make_problem(None, model, observed, **options)
 
     def scores_of(rows: Row) -> Array:  # Those within the tolerance tie, so the first stay.
@@ -112,4 +112,4 @@ def rejection(
         rate, invalid = jnp.mean(rows.scored.reach <= new.epsilon), jnp.isnan(rows.scored.distance)
         return new, StepInfo(jnp.int32(count), invalid.sum(), rate, new._population.ess == size)
 
-    return Algorithm(init, step)
+    return algorithm_of(init, step)

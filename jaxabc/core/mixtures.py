@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxabc.core.pytrees import Struct, fold
+from jaxabc.core.pytrees import Struct, fold, varying
 from jaxabc.core.types import Array, PyTree, Scalar
 from jaxabc.core.weights import weighted_mean, weighted_std
 
@@ -110,7 +110,8 @@ def local_covariances(centres: Array, points: Array, share: Scalar) -> jax.Array
             enough = jnp.sum(squared <= jnp.exp(log_radius - 16 * 0.5**i)) >= wanted
             return jnp.where(enough, log_radius - 16 * 0.5**i, log_radius)
 
-        near = squared <= jnp.exp(jax.lax.fori_loop(0, 8, refine, jnp.asarray(12, gaps.dtype)))
+        widest = varying(jnp.asarray(12, gaps.dtype), gaps, wanted)
+        near = squared <= jnp.exp(jax.lax.fori_loop(0, 8, refine, widest))
         count = jnp.maximum(near.sum(), 1)
         covariance = jnp.einsum("ik,jk", gaps * near, gaps, precision="highest") / count
         ridge = jnp.trace(covariance) * 1e-3 / size + 1e-8

@@ -66,6 +66,16 @@ def fold(operation: Any, values: Any, longest: int = 16) -> jax.Array:
     return functools.reduce(operation, [values[..., i] for i in range(values.shape[-1])])
 
 
+def varying(tree: T, *others: PyTree) -> T:
+    """`tree`, unchanged. Inside `shard_map` each leaf then counts as differing between devices if
+    any leaf of it or of `others` does, as the first state of a loop must."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    leaves = [x for x in jax.tree.leaves((tree, others)) if isinstance(x, jax.core.Tracer)]
+    either = functools.reduce(jnp.logical_or, (jnp.any(x != x) for x in leaves), False)
+    return jax.tree.map(lambda x: jnp.where(either, x, x), tree)
+
+
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is a tracer, as inside `jax.jit` or `jax.vmap`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
