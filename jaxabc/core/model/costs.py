@@ -24,12 +24,14 @@ class Cost:
         loops: Whether it has a `while_loop` of the user's, which may be of any length.
         calls_back: Whether it calls Python each time, and not just on a rare branch.
         prints: Whether it uses `jax.debug`, which `vmap` writes out once for each lane.
+        pools: Whether it has a loop in which finished lanes make way, and so wants many lanes.
     """
 
     operations: float = 0
     loops: bool = False
     calls_back: bool = False
     prints: bool = False
+    pools: bool = False
 
     @classmethod
     def of(cls, jaxpr: Any) -> "Cost":
