@@ -1,6 +1,6 @@
 """Vectorised Approximate Bayesian Computation in JAX."""
 
-from jaxabc import algorithms, baselines, checks, distances, models, plots, random
+from jaxabc import algorithms, baselines, checks, distances, models, plots, random, summaries
 from jaxabc.analysis.adjustment import adjust
 from jaxabc.analysis.choice.comparison import Comparison, compare
 from jaxabc.analysis.choice.runs import choose_model
@@ -80,5 +80,6 @@ __all__ = [
     "simulate",
     "sis",
     "smc",
+    "summaries",
     "sweep",
 ]

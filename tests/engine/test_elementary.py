@@ -28,3 +28,19 @@ def test_the_inverse_error_function_is_right_into_the_tails():
     assert units_off(elementary.erf_inv, special.erfinv, np.append(x, near_one)).max() <= 4
     edges = elementary.erf_inv(np.float32([1, -1, 0, 1.5, np.nan]))
     np.testing.assert_array_equal(edges, [np.inf, -np.inf, 0, np.nan, np.nan])
+
+
+def test_power():
+    rng = np.random.default_rng(0)
+    ends = np.array([0, 1, 0.5, 2, 3, 2**24, 1e38, np.inf, np.nan], np.float32)
+    ends = np.concatenate([ends, -ends])
+    x = np.exp2(rng.uniform(-1, 1, 10**6) * rng.choice([1e-4, 0.6, 4, 120], 10**6)).astype("f4")
+    y = (rng.uniform(-125, 127, 10**6) / np.log2(x.astype(float) + 1e-9)).astype("f4")
+    x, y = np.append(x, np.repeat(ends, len(ends))), np.append(y, np.tile(ends, len(ends)))
+    with np.errstate(all="ignore"):
+        exact = x.astype(float) ** y
+        rounded, found = exact.astype("f4"), np.asarray(jax.jit(elementary.power)(x, y))
+    is_usual = np.isfinite(rounded) & (np.abs(exact) > 2e-38)
+    errors = np.abs(found[is_usual] - exact[is_usual]) / np.spacing(np.abs(rounded[is_usual]))
+    assert errors.max() <= 4
+    np.testing.assert_allclose(found[~is_usual], rounded[~is_usual], atol=2e-38)

@@ -90,6 +90,8 @@ def _replaced(equation: Any, replacement: Callable[..., Any]) -> Any:
 
 
 def _vectorised(equation: Any) -> Callable[..., Any] | None:
+    if equation.primitive.name == "pow":
+        return _power if _is_long_power(equation) else None
     function = _ELEMENTARY.get(equation.primitive.name)
     if function is None or equation.params.get("accuracy") is not None:
         return None
@@ -100,6 +102,20 @@ def _vectorised(equation: Any) -> Callable[..., Any] | None:
 @functools.partial(jax.jit, static_argnames="function")
 def _elementwise(x: jax.Array, function: Callable[..., jax.Array]) -> jax.Array:
     return _in_one_kernel(function, x.ravel()).reshape(x.shape)
+
+
+def _is_long_power(equation: Any) -> bool:
+    """Whether it raises a vector for each lane, to a power for which XLA has no short cut."""
+    shape, exponent = equation.outvars[0].aval.shape, equation.invars[1]
+    if isinstance(exponent, core.Literal) and float(exponent.val) in (-1, -0.5, 0.5, 1, 2, 3):
+        return False
+    is_single = all(v.aval.dtype == np.float32 for v in equation.invars)
+    return is_single and len(shape) > 1 and shape[-1] >= _VECTOR_LENGTH and 0 not in shape
+
+
+@jax.jit
+def _power(x: jax.Array, y: jax.Array) -> jax.Array:
+    return _in_one_kernel(elementary.power, x, y)
 
 
 def _replacement(equation: Any) -> Callable[..., Any] | None:
