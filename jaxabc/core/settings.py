@@ -1,6 +1,7 @@
 """The JAX settings that the library's own code is written for."""
 
 import contextlib
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,6 +9,9 @@ import jax
 import numpy as np
 
 from jaxabc.core.pytrees import is_traced
+
+PLAIN_SWITCH = "JAXABC_PLAIN_JAX"
+"""The environment variable that leaves every program to JAX as it was written."""
 
 # The settings that change what a function traces to, other than those that are set aside.
 _TRACED_WITH = (
@@ -18,6 +22,11 @@ _TRACED_WITH = (
     "jax_random_seed_offset",
     "jax_high_dynamic_range_gumbel",
 )
+
+
+def is_set(switch: str) -> bool:
+    """Whether an environment variable says yes."""
+    return os.environ.get(switch, "").lower() not in ("", "0", "false")
 
 
 def _setting(name: str) -> Any:

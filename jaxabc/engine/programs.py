@@ -15,15 +15,12 @@ import numpy as np
 
 from jaxabc.core.machine import cpu_cores
 from jaxabc.core.pytrees import float_dtype
-from jaxabc.core.settings import tracing_settings
+from jaxabc.core.settings import PLAIN_SWITCH, is_set, tracing_settings
 from jaxabc.core.types import PyTree
 from jaxabc.engine.cpu.interpreter import UnsuitableError, interpret
 from jaxabc.engine.cpu.rewriting import for_cpu, rewrite
 from jaxabc.engine.placement import Layout
-from jaxabc.engine.resources import is_set, runs_as_cpu
-
-PLAIN_SWITCH = "JAXABC_PLAIN_JAX"
-"""The environment variable that leaves every program to JAX as it was written."""
+from jaxabc.engine.resources import runs_as_cpu
 
 _CPU_OPTIONS: dict[str, Any] = {
     # LLVM stops at 256-bit vectors unless told; narrower processors are unaffected.

@@ -2,10 +2,10 @@
 
 import dataclasses
 import functools
-import os
 
 from jaxabc.core.machine import USABLE_SHARE, host_memory_bytes
 from jaxabc.core.model.costs import Cost
+from jaxabc.core.settings import is_set
 from jaxabc.core.types import Device
 
 ACCELERATOR_SWITCH = "JAXABC_AS_ACCELERATOR"
@@ -18,11 +18,6 @@ _LARGEST_GPU_BATCH = 2**17  # Enough lanes to give each of an A100's 108 cores 1
 _FELT_OPERATIONS = 2**28  # In a batch: about a tenth of a second of one core.
 _BLOCKS_IN_A_SEARCH = 256  # Its rounds, a few dozen, each leave half a block spare on average.
 _GROWTH = 8
-
-
-def is_set(switch: str) -> bool:
-    """Whether an environment variable says yes."""
-    return os.environ.get(switch, "").lower() not in ("", "0", "false")
 
 
 def runs_as_cpu(device: Device) -> bool:

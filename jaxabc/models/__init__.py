@@ -24,6 +24,8 @@ from jaxabc.models.observations import MICROSATELLITES
 from jaxabc.models.paths.dirichlet import dirichlet_walk
 from jaxabc.models.paths.panel import panel_paths, panel_visits
 from jaxabc.models.paths.walks import lattice_walks
+from jaxabc.models.reactions.filtering import reaction_likelihood, reaction_process
+from jaxabc.models.reactions.model import reactions
 
 __all__ = [
     "MICROSATELLITES",
@@ -47,6 +49,9 @@ __all__ = [
     "poisson_counts",
     "poisson_log_evidence",
     "project_to_simplex",
+    "reaction_likelihood",
+    "reaction_process",
+    "reactions",
     "sequences",
     "simplex",
     "simplex_distance",

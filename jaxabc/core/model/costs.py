@@ -41,6 +41,7 @@ class Cost:
         return cls(
             operations=sum(turns * _operations(equation) for equation, turns, _ in steps),
             loops=any(_is_users_loop(equation) for equation, _, _ in steps),
+            pools=any(step.params.get("name") == "pooled_loop" for step, _, _ in steps),
             calls_back=not names.isdisjoint([("pure_callback", True), ("io_callback", True)]),
             prints=any(name in ("debug_print", "debug_callback") for name, _ in names),
         )

@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from numpyro.distributions import biject_to, constraints
@@ -79,6 +81,8 @@ class Support:
 
     def transform(self) -> Transform:
         """The bijection from unconstrained numbers to the support; else the identity."""
+        if self.kind == "simplex":
+            return _LogRatios()
         if self.kind in _SHAPED:
             return biject_to(getattr(constraints, self.kind))
         if self.kind in ("interval", "circular", "greater_than", "less_than"):
@@ -88,6 +92,26 @@ class Support:
             kind = "interval" if self.kind == "circular" else self.kind
             return biject_to(getattr(constraints, kind)(*bounds))
         return biject_to(constraints.real)
+
+
+class _LogRatios(Transform):
+    """Shares from the logs of their ratios to the last. Unlike breaking a stick, which subtracts,
+    it keeps the precision of tiny shares."""
+
+    domain, codomain = constraints.real_vector, constraints.simplex
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        return jax.nn.softmax(jnp.concatenate([x, jnp.zeros_like(x[..., :1])], axis=-1))
+
+    def _inverse(self, y: jax.Array) -> jax.Array:
+        logs = jnp.log(jnp.maximum(y, jnp.finfo(y.dtype).tiny))
+        return logs[..., :-1] - logs[..., -1:]
+
+    def inverse_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (*shape[:-1], shape[-1] - 1)
+
+    def tree_flatten(self) -> Any:
+        return (), ((), {})
 
 
 def _frozen(bound: Any) -> Any:

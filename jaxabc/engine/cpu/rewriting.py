@@ -19,6 +19,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
+from jaxabc.core.loops.fusing import ONE_KERNEL
 from jaxabc.core.machine import TRACING_FOR_CPU
 from jaxabc.core.rng.keys import generator_of
 from jaxabc.core.rng.threefry import threefry
@@ -50,34 +51,52 @@ def for_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def rewrite(closed: Any, *, vectorise: bool = True) -> Any:
     """A closed jaxpr, rewritten; its elementary functions only if `vectorise`."""
-    done: dict[int, Any] = {}
+    return _Rewriter(vectorise).visit(closed)
 
-    def visit(value: Any) -> Any:
+
+class _Rewriter:
+    """Inside a loop that is one kernel, it leaves no barrier: the code generator has none."""
+
+    def __init__(self, vectorise: bool, is_fused: bool = False) -> None:
+        self._vectorise, self._is_fused = vectorise, is_fused
+        self._done: dict[int, tuple[Any, Any]] = {}
+
+    def visit(self, value: Any) -> Any:
         """Any parameter of an equation, rewritten; the same object if nothing changed."""
         if type(value) is tuple or (isinstance(value, tuple) and hasattr(value, "_make")):
-            items = getattr(value, "_make", tuple)(map(visit, value))
+            items = getattr(value, "_make", tuple)(map(self.visit, value))
             return value if all(a is b for a, b in zip(items, value, strict=True)) else items
         if isinstance(value, core.Jaxpr):
-            if id(value) not in done:
-                equations = list(map(visit_equation, value.eqns))
+            if id(value) not in self._done:
+                equations = list(map(self._equation, value.eqns))
                 same = all(a is b for a, b in zip(equations, value.eqns, strict=True))
-                done[id(value)] = value if same else value.replace(eqns=equations)
-            return done[id(value)]
+                self._done[id(value)] = value, value if same else value.replace(eqns=equations)
+            return self._done[id(value)][1]
         if isinstance(value, core.ClosedJaxpr):
-            inner = visit(value.jaxpr)
+            inner = self.visit(value.jaxpr)
             return value if inner is value.jaxpr else value.replace(jaxpr=inner)
         return value
 
-    def visit_equation(equation: Any) -> Any:
-        if replacement := _replacement(equation) or (vectorise and _vectorised(equation)):
-            return _replaced(equation, replacement)
+    def _equation(self, equation: Any) -> Any:
+        if self._is_fused and equation.primitive.name == "optimization_barrier":
+            return _replaced(equation, _unchanged)
+        if replacement := _replacement(equation) or (self._vectorise and _vectorised(equation)):
+            replaced = _replaced(equation, replacement)
+            if not self._is_fused or replaced is equation:
+                return replaced
+            equation = replaced
+        enters = equation.params.get("name") == ONE_KERNEL
+        visit = _Rewriter(self._vectorise, True).visit if enters else self.visit
         params = {name: visit(value) for name, value in equation.params.items()}
         if params.get("prevent_cse"):  # That of `jax.checkpoint`, which is one barrier for several.
             params["prevent_cse"] = False
         same = all(params[name] is value for name, value in equation.params.items())
         return equation if same else equation.replace(params=params)
 
-    return visit(closed)
+
+@jax.jit
+def _unchanged(*values: jax.Array) -> list[jax.Array]:
+    return list(map(jnp.copy, values))
 
 
 def _replaced(equation: Any, replacement: Callable[..., Any]) -> Any:

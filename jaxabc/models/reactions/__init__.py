@@ -1,0 +1,1 @@
+"""Reaction networks: epidemics, populations and chemistry, an event at a time."""
