@@ -57,3 +57,11 @@ def fused(function: Callable[..., Any], *args: Any) -> Any:
     done, results = jax.jit(one_kernel)(*args)
     done = set_xla_metadata(done, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.map(lambda leaf: jax.lax.select(done, leaf, leaf), results)
+
+
+def kept_apart(value: jax.Array) -> jax.Array:
+    """`optimization_barrier` for such a kernel: `value` is computed once, and stored."""
+    return set_xla_metadata(_copy(value), inlineable="false")
+
+
+_copy = jax.jit(jax.numpy.copy)

@@ -23,7 +23,7 @@ from jaxabc.core.model.costs import Cost
 from jaxabc.core.pytrees import select, varying
 from jaxabc.core.settings import PLAIN_SWITCH, is_set
 
-_FUSED_LANES, _MOST_FUSED_OPERATIONS = 32, 20_000
+_FUSED_LANES, _MOST_FUSED_OPERATIONS = 64, 20_000
 _CPU_LANES, _FEWEST_CPU_LANES, _CPU_OPERATIONS = 512, 8, 2**20
 _GPU_LANES = 2**15
 
@@ -72,7 +72,7 @@ def _on_cpu(loop: Loop, tabled: frozenset[int], values: Sequence[Array], alive: 
     def few(item: Array, values: Sequence[Array]) -> Any:
         shared, stores = _split(loop, tabled, values)
         step = functools.partial(_step, loop, tabled, shared, stores)
-        return jax.vmap(step)(item, item > 0, _load(stores, tabled, item))
+        return jax.vmap(step, -1)(item, item > 0, _load(stores, tabled, item))
 
     traced = jax.make_jaxpr(few)(np.zeros(_FUSED_LANES, np.int32), values).jaxpr
     operations = Cost.of(traced).operations / _FUSED_LANES
@@ -121,10 +121,10 @@ def _split(loop: Loop, tabled: frozenset[int], values: Sequence[Array]) -> Any:
 
 
 def _load(stores: dict[int, Array], tabled: frozenset[int], item: Array) -> dict[int, Array]:
-    small = ((i, x) for i, x in stores.items() if i not in tabled)
-    return {
-        i: x.at[item].get(mode="promise_in_bounds", wrap_negative_indices=False) for i, x in small
-    }
+    """The small arrays of these items, with the lanes last: only that axis is vectorised."""
+    small = ((i, x.at[item]) for i, x in stores.items() if i not in tabled)
+    found = ((i, x.get(mode="promise_in_bounds", wrap_negative_indices=False)) for i, x in small)
+    return {i: jnp.moveaxis(x, 0, -1) for i, x in found}
 
 
 def _step(
@@ -159,6 +159,13 @@ def _work(
     alive: Array,
 ) -> list[Array]:
     count, first = len(alive), len(loop.own)
+    if is_fused and width // 8 <= count < width:  # Fewer lanes are not vectorised, and take longer.
+        padded = [
+            x if i < first and not loop.own[i] else x[np.arange(width) % count]
+            for i, x in enumerate(values)
+        ]
+        last = _work(loop, tabled, width, True, padded, jnp.pad(alive, (0, width - count)))
+        return [x[:count] for x in last]
     width, (shared, stores) = min(width, count), _split(loop, tabled, values)
     write = _write_in_turn if is_fused else _write_at_once
 
@@ -168,7 +175,8 @@ def _work(
     def advance(lanes: _Lanes, constants: dict[int, Array], tables: dict[int, Array]) -> _Lanes:
         step = functools.partial(_step, loop, tabled, shared, stores | tables)
         return _Lanes(
-            lanes.item, *jax.vmap(step)(lanes.item, lanes.alive, constants | lanes.values)
+            lanes.item,
+            *jax.vmap(step, -1, (0, -1, 0))(lanes.item, lanes.alive, constants | lanes.values),
         )
 
     def loaded(states: dict[int, Array], item: Array, goes_on: Array) -> Any:
@@ -216,13 +224,16 @@ def _work(
 
 
 def _put_at_once(stores: dict[int, Array], item: Array, values: dict[int, Array]) -> Any:
-    return {i: x.at[item].set(values[i], unique_indices=True) for i, x in stores.items()}
+    return {
+        i: x.at[item].set(jnp.moveaxis(values[i], -1, 0), unique_indices=True)
+        for i, x in stores.items()
+    }
 
 
 def _put_in_turn(stores: dict[int, Array], item: Array, values: dict[int, Array]) -> Any:
     def put(lane: Array, stores: dict[int, Array]) -> dict[int, Array]:
         return {
-            i: _update(x, _element(values[i], lane), _element(item, lane))
+            i: _update(x, _element(values[i], lane, -1), _element(item, lane))
             for i, x in stores.items()
         }
 

@@ -12,10 +12,13 @@ from jaxabc.core.arguments import check_count
 from jaxabc.core.loops import queue
 from jaxabc.core.machine import TRACING_FOR_CPU
 from jaxabc.core.pytrees import is_traced
+from jaxabc.core.rng.keys import is_typed, key_of_type, key_words
 from jaxabc.core.settings import jit_is_disabled, usual_settings
 from jaxabc.core.types import Scalar
 
 State = TypeVar("State")
+
+_LONGEST_SHORT = 16
 
 
 def while_loop(
@@ -60,28 +63,55 @@ def while_loop(
         return state, ~_truth(cond(state))
     first, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, (init, limit)))
 
-    def traced(first: list[Array]) -> Any:
+    def carry_of(pieces: Sequence[Array]) -> tuple[State, Array]:
+        return structure.unflatten(_joined(pieces, first))
+
+    def traced() -> Any:
+        """The step, on the pieces of the state; or None if it changes the form of the state."""
+        fits = []
+
         def whole_step(*leaves: Array) -> Any:
-            new = step(structure.unflatten(leaves))
-            return new, goes_on(new) if jax.tree.structure(new) == structure else False
+            new = jax.tree.map(jnp.asarray, step(carry_of(leaves)))
+            fits.append(jax.tree.structure(new) == structure and _forms(new) == _forms(first))
+            return fits[0] and (_pieces(jax.tree.leaves(new)), goes_on(new))
 
-        closed, (new, _) = jax.make_jaxpr(whole_step, return_shape=True)(*first)
-        return closed, jax.tree.structure(new) == structure and _forms(new) == _forms(first)
+        closed = jax.make_jaxpr(whole_step)(*_pieces(first))
+        return closed if fits[0] else None
 
-    closed, fits = traced(first)
-    if not fits:  # JAX explains the fault, or widens the Python numbers of `init`.
-        forms = jax.eval_shape(lambda: lax.while_loop(cond, body, init))
-        first = [
-            x.astype(y.dtype) for x, y in zip(first, jax.tree.leaves((forms, limit)), strict=True)
-        ]
-        closed, _ = traced(first)
-    start = structure.unflatten(first)
+    if (closed := traced()) is None:  # JAX explains the fault, or widens the numbers of `init`.
+        forms = jax.tree.leaves((jax.eval_shape(lambda: lax.while_loop(cond, body, init)), limit))
+        first = [x if is_typed(x) else x.astype(y.dtype) for x, y in zip(first, forms, strict=True)]
+        closed = traced()
+    alive = goes_on(structure.unflatten(first))
     with usual_settings():
         constants = list(map(jnp.asarray, closed.consts))
         loop = queue.Loop(closed.jaxpr, (False,) * len(constants))
-        last = _batchable(loop, has_items=False)([*constants, *first], goes_on(start))
-    state, _ = structure.unflatten(last)
+        last = _batchable(loop, has_items=False)([*constants, *_pieces(first)], alive)
+    state, _ = carry_of(last)
     return state, ~_truth(cond(state))
+
+
+def _pieces(leaves: Sequence[Array]) -> list[Array]:
+    """Keys as their words, and short arrays as their elements: a short axis is not vectorised."""
+    arrays = map(key_words, leaves)
+    return [piece for x in arrays for piece in (jnp.unstack(x.ravel()) if _is_short(x) else [x])]
+
+
+def _joined(pieces: Sequence[Array], like: Sequence[Array]) -> list[Array]:
+    """The inverse of `_pieces`."""
+    rest, leaves = iter(pieces), []
+    for leaf in like:
+        form = jax.eval_shape(key_words, leaf) if is_typed(leaf) else leaf
+        if _is_short(form):
+            array = jnp.stack([next(rest) for _ in range(form.size)]).reshape(form.shape)
+        else:
+            array = next(rest)
+        leaves.append(key_of_type(array, leaf.dtype) if is_typed(leaf) else array)
+    return leaves
+
+
+def _is_short(array: Array) -> bool:
+    return array.ndim > 0 and 0 < array.size <= _LONGEST_SHORT
 
 
 def _truth(value: Any) -> Array:

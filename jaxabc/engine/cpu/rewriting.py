@@ -19,7 +19,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxabc.core.loops.fusing import ONE_KERNEL
+from jaxabc.core.loops.fusing import ONE_KERNEL, kept_apart
 from jaxabc.core.machine import TRACING_FOR_CPU
 from jaxabc.core.rng.keys import generator_of
 from jaxabc.core.rng.threefry import threefry
@@ -55,7 +55,7 @@ def rewrite(closed: Any, *, vectorise: bool = True) -> Any:
 
 
 class _Rewriter:
-    """Inside a loop that is one kernel, it leaves no barrier: the code generator has none."""
+    """Inside a loop that is one kernel, a barrier becomes a call: the code generator has none."""
 
     def __init__(self, vectorise: bool, is_fused: bool = False) -> None:
         self._vectorise, self._is_fused = vectorise, is_fused
@@ -79,7 +79,7 @@ class _Rewriter:
 
     def _equation(self, equation: Any) -> Any:
         if self._is_fused and equation.primitive.name == "optimization_barrier":
-            return _replaced(equation, _unchanged)
+            return _replaced(equation, _calls)
         if replacement := _replacement(equation) or (self._vectorise and _vectorised(equation)):
             replaced = _replaced(equation, replacement)
             if not self._is_fused or replaced is equation:
@@ -95,8 +95,8 @@ class _Rewriter:
 
 
 @jax.jit
-def _unchanged(*values: jax.Array) -> list[jax.Array]:
-    return list(map(jnp.copy, values))
+def _calls(*values: jax.Array) -> list[jax.Array]:
+    return list(map(kept_apart, values))
 
 
 def _replaced(equation: Any, replacement: Callable[..., Any]) -> Any:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxabc.core.loops.lanes import stored
 from jaxabc.core.loops.while_loop import while_loop
 from jaxabc.core.pytrees import float_dtype
 from jaxabc.core.rng.threefry import key_pair, threefry
@@ -41,24 +42,22 @@ def advance(
 ) -> Stretch:
     """The counts after `duration`, by at most `most` events.
 
-    A step applies the reaction that the last one chose, and then chooses the next and waits for it.
-    One that falls after the end is forgotten, which is exact since waiting has no memory.
+    An event that falls after the end is forgotten, which is exact since waiting has no memory.
     """
-    words, none = key_pair(key), jnp.int32(len(network.reactions))
+    words = key_pair(key)
 
-    def step(
-        state: tuple[Counts, Array, Array, Array, Array],
-    ) -> tuple[Counts, Array, Array, Array, Array]:
-        counts, chosen, left, remainder, number = state
-        counts = apply(network, counts, chosen)
+    def step(state: tuple[Counts, Array, Array, Array]) -> tuple[Counts, Array, Array, Array]:
+        counts, left, remainder, number = state
         chosen, wait = next_event(network.rates(counts, params), words, number)
         owed = wait + remainder  # Kahan's sum.
         after = left - owed
-        return counts, chosen, after, owed - (left - after), number + 1
+        # Stored, so that no two species can see choices that were rounded differently.
+        chosen = stored(jnp.where(after > 0, chosen, len(network.reactions)))
+        return apply(network, counts, chosen), after, owed - (left - after), number + 1
 
-    start = (counts, none, duration, jnp.zeros_like(duration), jnp.int32(0))
-    (counts, _, left, _, steps), finished = while_loop(
-        lambda state: state[2] > 0, step, start, max_steps=most + 1
+    start = (counts, duration, jnp.zeros_like(duration), jnp.int32(0))
+    (counts, left, _, steps), finished = while_loop(
+        lambda state: state[1] > 0, step, start, max_steps=most + 1
     )
     return Stretch(counts, jnp.maximum(steps - 1, 0), finished & ~jnp.isnan(left))
 
@@ -73,15 +72,14 @@ def next_event(
     # The ticks to spare keep rounding from pushing a reaction out. They belong to no reaction, and
     # are waited for like the rest, so every rate is as it should be (thinning).
     spare = len(rates) * 2.0**-22 + 2.0**-20
-    share = (1 - spare) / total
+    share = (1 - spare) / jnp.where((least >= 0) & (total < jnp.inf), total, jnp.nan)
     rounding = to_uniform((second << 22) | 2**21, float_dtype())
     tick = lax.bitcast_convert_type(first >> 2, jnp.int32)
     chosen = reached = jnp.int32(0)
     for rate in rates:
         reached += (rate * (share * _TICKS) + rounding).astype(jnp.int32)
         chosen += reached <= tick
-    wait = -jnp.log(to_uniform(second, float_dtype())) * jnp.abs(share)
-    return chosen, jnp.where((least >= 0) & (total < jnp.inf), wait, jnp.nan)
+    return chosen, -jnp.log(to_uniform(second, float_dtype())) * jnp.abs(share)
 
 
 def apply(network: Network, counts: Counts, chosen: Array) -> Counts:

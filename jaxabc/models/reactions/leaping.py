@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxabc import random
+from jaxabc.core.loops.lanes import stored
 from jaxabc.core.loops.while_loop import while_loop
 from jaxabc.core.pytrees import float_dtype, select
 from jaxabc.core.rng.threefry import key_pair
@@ -72,7 +73,7 @@ def advance(
         rough = jnp.stack(counts) + jnp.stack(totals(changes, means))
         fails = jnp.isnan(wait) | (events < 0).any() | (rough > _LARGEST_COUNT).any()
         stands = ~leaps | (jnp.stack(leapt) >= 0).all()
-        single = select(wait < left, apply(network, counts, chosen), counts)
+        single = select(wait < left, apply(network, counts, stored(chosen)), counts)
         owed = jnp.where(fails, jnp.nan, jnp.where(leaps, length * stands, wait))
         after = jnp.where(leaps & stands & (owed == left), 0, left - (owed + remainder))
         counts = select(leaps, select(stands, leapt, counts), single)
