@@ -40,18 +40,20 @@ def _build_folder() -> tempfile.TemporaryDirectory:
 
 
 @functools.cache
-def yardstick() -> Path:
-    """Compile yardstick.c for this processor, and return the program's path."""
-    program = Path(_build_folder().name) / "yardstick"
-    source = ROOT / "benchmarks" / "yardstick.c"
+def yardstick(source: str) -> Path:
+    """Compile yardstick.c or events.c for this processor, and return the program's path."""
+    program = Path(_build_folder().name) / source
+    code = ROOT / "benchmarks" / f"{source}.c"
     compiler = os.environ.get("CC", "cc")
-    subprocess.run([compiler, "-O3", "-march=native", "-o", program, source, "-lm"], check=True)
+    subprocess.run([compiler, "-O3", "-march=native", "-o", program, code, "-lm"], check=True)
     return program
 
 
-def run_yardstick(mode: str, model: str, count: float, seed: int = 1) -> str:
+def run_yardstick(
+    mode: str, model: str, count: float, seed: int = 1, source: str = "yardstick"
+) -> str:
     """The output of `yardstick MODE MODEL COUNT SEED`; the top of yardstick.c lists the choices."""
-    command = [str(yardstick()), mode, model, str(int(count)), str(seed)]
+    command = [str(yardstick(source)), mode, model, str(int(count)), str(seed)]
     return subprocess.run(command, check=True, capture_output=True, text=True).stdout
 
 

@@ -117,6 +117,43 @@ def outbreak(key, birth, death, mutation, size=10_000, max_steps=2_000_000):
     return genotypes, cases == size
 
 
+def tuberculosis():
+    """Tanaka et al. (2006): 473 isolates from 10,000 cases. The prior is flat in the rates of birth
+    and of death below it. An outbreak that dies out is invalid."""
+    count = sum(CLUSTERS)
+
+    def simulate(key, params):
+        birth, (first, second) = params["birth"], jax.random.split(key)
+        genotypes, grew = outbreak(first, birth, birth * params["ratio"], params["mutation"])
+
+        def swap(state):
+            i, x = state
+            j = i + jaxabc.random.to_index(jaxabc.random.words(second, i), 10_000 - i)
+            return i + 1, x.at[i].set(x[j]).at[j].set(x[i])
+
+        (_, shuffled), _ = jaxabc.while_loop(
+            lambda x: x[0] < count, swap, (0, genotypes), max_steps=count
+        )
+        return {"sample": shuffled[:count], "grew": grew, "net": birth * (1 - params["ratio"])}
+
+    def summary(data):
+        shares = jaxabc.summaries.cluster_sizes(data["sample"]) / count
+        return jnp.where(
+            data["grew"], jnp.array([(shares > 0).mean(), 1 - shares @ shares]), jnp.nan
+        )
+
+    prior = {
+        "birth": dist.TransformedDistribution(
+            dist.Beta(2, 1), dist.transforms.AffineTransform(0, 5)
+        ),
+        "ratio": dist.Uniform(0, 1),
+        "mutation": dist.TruncatedNormal(0.198, 0.06735, low=0),
+    }
+    model = jaxabc.Model(prior, simulate, summary, lambda data: {"net_rate": data["net"]})
+    shares = np.array(CLUSTERS) / count
+    return model, [len(shares) / count, 1 - shares @ shares]
+
+
 def long_tail(loop):
     """A random walk until it first falls below zero, for at most 10,000 steps."""
 

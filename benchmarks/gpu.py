@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 import jaxabc
+from benchmarks import event_models
 from benchmarks.common import print_table
 from jaxabc import models
 from jaxabc.engine.resources import choose_batch_size
@@ -26,6 +27,7 @@ MODELS = {
     "lattice_walks": models.lattice_walks,
     "panel_visits": models.panel_visits,
     "allele_counts": functools.partial(models.allele_counts, 10),
+    "reactions": event_models.sir,
 }
 PROCESSES = {
     "dirichlet_walk": models.dirichlet_walk,

@@ -16,6 +16,7 @@ _EXAMPLES = {
   jaxabc run sequences dloop.fasta --prior 'theta=Uniform(0, 0.2)' --plot theta.png
   jaxabc run microsatellites men.csv --demography exponential --out men.npz
   jaxabc run simplex diet.csv --columns fish:krill --json
+  jaxabc run reactions school.csv --network sir.txt
   jaxabc run my_model.py:model --observed 3.4,0.2 --sampler rejection --epsilon 0.05""",
     "summarize": "  jaxabc summarize microsatellites fish.gen --populations 1,2 --json",
     "sweep": """\
@@ -103,7 +104,9 @@ def _option(group: Any, names: str, metavar: str | None, purpose: str, **more: A
 
 
 def _model(parser: Parser, *, needs_file: bool, file_purpose: str) -> None:
-    _option(parser, "model", "MODEL", "sequences, microsatellites, simplex, or file.py:name")
+    _option(
+        parser, "model", "MODEL", "sequences, microsatellites, simplex, reactions, or file.py:name"
+    )
     formats = "an alignment, genotypes, a table or a workbook"
     _option(
         parser, "file", "FILE", f"{file_purpose} ({formats})", nargs=None if needs_file else "?"
@@ -113,6 +116,7 @@ def _model(parser: Parser, *, needs_file: bool, file_purpose: str) -> None:
     _option(
         group, "--prior", "NAME=DIST", "a NumPyro prior, as in 'mu=Gamma(10, 12500)'", **repeated
     )
+    _option(group, "--network", "PATH", "for reactions: the file that lists them")
     _option(group, "--summaries", "NAMES", "for sequences and simplex, joined by commas")
     _option(
         group,
@@ -154,8 +158,8 @@ def _run(parser: Parser) -> None:
         group,
         "--sampler",
         None,
-        "infer needs no tuning; gibbs is exact, for simplex only",
-        choices=["rejection", "smc", "mcmc", "infer", "gibbs"],
+        "infer needs no tuning; gibbs (simplex) and particles (reactions) are exact",
+        choices=["rejection", "smc", "mcmc", "infer", "gibbs", "particles"],
     )
     _option(
         group, "--epsilon --tolerance", "E", "the tolerance; smc takes a list", type=values.numbers

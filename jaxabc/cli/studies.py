@@ -17,7 +17,7 @@ import numpyro.distributions as dist
 
 import jaxabc
 from jaxabc import models
-from jaxabc.cli import values
+from jaxabc.cli import networks, values
 from jaxabc.cli.output import say
 from jaxabc.core.arguments import suggest
 from jaxabc.core.model.model import Model
@@ -62,6 +62,19 @@ class Study:
 
     def sampler_named(self, name: str) -> Callable[..., Posterior]:
         """A function of `(key, model, observed)` and the sampler's options."""
+        if name == "particles":
+            if self.make is not models.reactions or self.data is None:
+                raise ValueError("--sampler particles needs the reactions model and its counts.")
+
+            @functools.wraps(jaxabc.mcmc)
+            def by_filter(key: Any, model: Model, _: Any, **options: Any) -> Posterior:
+                estimate = models.reaction_likelihood(model, self.data)
+                defaults = {"num_samples": 400, "max_simulations": 20_000}
+                return jaxabc.mcmc(
+                    key, model.prior, None, likelihood=estimate, **defaults | options
+                )
+
+            return by_filter
         if name != "gibbs":
             return getattr(jaxabc, name)
         if self.make is not models.simplex or self.data is None:
@@ -91,6 +104,9 @@ class Study:
 
 def find_study(options: Namespace) -> Study:
     builtin = {"sequences": _sequences, "microsatellites": _microsatellites, "simplex": _simplex}
+    builtin["reactions"] = _reactions
+    if options.network and options.model != "reactions":
+        raise ValueError("--network belongs to the model 'reactions'.")
     arguments = {name.replace("-", "_"): values.literal(value) for name, value in options.set}
     if options.summaries:
         arguments["summaries"] = options.summaries
@@ -174,7 +190,7 @@ def _read(
     return dataset
 
 
-def _sized(arguments: dict[str, Any], **sizes: int) -> dict[str, Any]:
+def _sized(arguments: dict[str, Any], **sizes: Any) -> dict[str, Any]:
     for name in sizes.keys() & arguments.keys():
         raise ValueError(f"{name} comes from the file, so it cannot be set.")
     return arguments | sizes
@@ -267,6 +283,27 @@ def _simplex(options: Namespace, arguments: dict[str, Any]) -> Study:
         study.description = (
             "200 rows simulated like the paper's set 3b (its real data are not public)"
         )
+    return study
+
+
+def _reactions(options: Namespace, arguments: dict[str, Any]) -> Study:
+    if not options.network:
+        raise ValueError("Give the file of reactions: jaxabc run reactions FILE --network sir.txt.")
+    notes: list[str] = []
+    found = networks.read_network(options.network, notes)
+    found["prior"] |= {name: values.distribution(name, text) for name, text in options.prior}
+    study = Study(models.reactions, found | arguments, "", sampler="infer")
+    if options.file is not None:
+        _refuse_reading_options(options, ("sheet",), "for reactions")
+        times, study.data = networks.read_counts(
+            options.file, found["initial"], notes, options.sheet
+        )
+        study.arguments = _sized(study.arguments, times=times, observe=list(study.data))
+        study.description = f"{listing(study.data)} at {len(times):,} times"
+    elif "times" not in arguments:
+        raise ValueError("Give a table of times and counts as FILE, or --set times=1,2,3.")
+    for note in notes:
+        say("note", note)
     return study
 
 

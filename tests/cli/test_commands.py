@@ -240,3 +240,37 @@ def test_an_alignment_too_large_for_its_time_is_doubted(command, tmp_path):
     result = json.loads(command("run sequences large.fasta --json").out)
     assert result["status"] == "max_seconds"
     assert {"near_prior", "narrowing"} & {doubt["kind"] for doubt in result["verdict"]}
+
+
+NETWORK = """\
+# Immigration and death
+0 -> X : 3
+X -> 0 : 2 * half
+X = 12
+half ~ Uniform(0, 2)
+noise: poisson
+"""
+
+
+def test_a_network_and_its_counts_are_read(command, tmp_path):
+    (tmp_path / "net.txt").write_text(NETWORK)
+    (tmp_path / "counts.csv").write_text("x,Day,other\n6,1.5,0\n9,0.5,0\n")
+    found = json.loads(command("summarize reactions counts.csv --network net.txt --json").out)
+    assert found == {"X[0]": 9, "X[1]": 6} or found["summaries"] == {"X[0]": 9, "X[1]": 6}
+    for text, message in [
+        ("X -> 0", "line 7: cannot read"),
+        ("X = 3", "line 7: 'X' is given twice"),
+    ]:
+        (tmp_path / "net.txt").write_text(NETWORK + text)
+        assert message in command("run reactions counts.csv --network net.txt", status=1).err
+
+
+@pytest.mark.slow
+def test_a_network_is_fitted_alike_by_infer_and_by_particles(command, tmp_path):
+    (tmp_path / "net.txt").write_text(NETWORK)
+    (tmp_path / "counts.csv").write_text("time,X\n0.5,9\n1.5,6\n2,2\n")
+    line = "run reactions counts.csv --network net.txt --budget 2e4 --out"
+    command(f"{line} a.npz"), command(f"{line} b.npz --sampler particles")
+    first, second = jaxabc.load("a.npz"), jaxabc.load("b.npz")
+    error = np.hypot(first.mean_se("half"), second.mean_se("half"))
+    assert abs(first.mean("half") - second.mean("half")) < 4.5 * error < 0.15

@@ -15,6 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+Barrier = Callable[[Array], Array]
+
 LARGEST_SMALL = 48
 """Up to this many elements, a pass over an array is quicker than finding a few of them."""
 
@@ -80,7 +82,9 @@ def whole(value: Any) -> Any:
     return value.whole() if isinstance(value, Row | _Same) else value
 
 
-def evaluate(jaxpr: Any, arguments: Sequence[Any]) -> list[Any]:
+def evaluate(
+    jaxpr: Any, arguments: Sequence[Any], barrier: Barrier = lax.optimization_barrier
+) -> list[Any]:
     """The results of a jaxpr for its constants and then its arguments; any may be a `Row`."""
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), arguments, strict=True))
 
@@ -89,7 +93,7 @@ def evaluate(jaxpr: Any, arguments: Sequence[Any]) -> list[Any]:
 
     for equation in jaxpr.eqns:
         inputs, primitive = list(map(read, equation.invars)), equation.primitive
-        results = _sparingly(equation, inputs)
+        results = _sparingly(equation, inputs, barrier)
         if results is None:
             options = primitive.get_bind_params(equation.params)
             with equation.ctx.manager:
@@ -99,22 +103,22 @@ def evaluate(jaxpr: Any, arguments: Sequence[Any]) -> list[Any]:
     return list(map(read, jaxpr.outvars))
 
 
-def _call(closed: Any, inputs: Sequence[Any]) -> list[Any]:
-    return evaluate(closed.jaxpr, [*closed.consts, *inputs])
+def _call(closed: Any, inputs: Sequence[Any], barrier: Barrier) -> list[Any]:
+    return evaluate(closed.jaxpr, [*closed.consts, *inputs], barrier)
 
 
-def _sparingly(equation: Any, inputs: list[Any]) -> list[Any] | None:
+def _sparingly(equation: Any, inputs: list[Any], barrier: Barrier) -> list[Any] | None:
     """The equation's results, or None to leave it to JAX."""
     name, options = equation.primitive.name, equation.params
     if name in _CALLS:
-        return _call(options[_CALLS[name]], inputs)
+        return _call(options[_CALLS[name]], inputs, barrier)
     if name == "optimization_barrier":
-        return inputs
+        return [barrier(x) if isinstance(x, Array) else x for x in inputs]
     if name == "cond" and not equation.effects:
         branches = options["branches"]
         if options.get("branches_platforms") or not _differs(equation, inputs):
             return None
-        found = zip(*(_call(branch, inputs[1:]) for branch in branches), strict=True)
+        found = zip(*(_call(branch, inputs[1:], barrier) for branch in branches), strict=True)
         return [_choose(inputs[0], cases) for cases in found]
     if not inputs or not equation.outvars:
         return None

@@ -13,6 +13,8 @@ import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
+from jaxabc.core.rng.keys import is_typed
+
 ONE_KERNEL = "one_kernel"
 """The name of such a call in a jaxpr."""
 
@@ -27,7 +29,8 @@ _PLAIN = frozenset(
     nextafter not or pad pjit population_count pow random_bits random_fold_in random_seed
     random_split random_unwrap random_wrap rem reshape rev round rsqrt scan select_n shift_left
     shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
-    stop_gradient sub tan tanh threefry2x32 transpose unstack while xor""".split()  # noqa: SIM905
+    stop_gradient sub tan tanh threefry2x32 transpose unstack while xla_metadata_value
+    xor""".split()  # noqa: SIM905
 )
 
 
@@ -61,7 +64,7 @@ def fused(function: Callable[..., Any], *args: Any) -> Any:
 
 def kept_apart(value: jax.Array) -> jax.Array:
     """`optimization_barrier` for such a kernel: `value` is computed once, and stored."""
-    return set_xla_metadata(_copy(value), inlineable="false")
+    return value if is_typed(value) else set_xla_metadata(_copy(value), inlineable="false")
 
 
 _copy = jax.jit(jax.numpy.copy)

@@ -71,7 +71,7 @@ def run(loop: Loop, values: Sequence[Array], alive: Array) -> list[Array]:
 def _on_cpu(loop: Loop, tabled: frozenset[int], values: Sequence[Array], alive: Array) -> Any:
     def few(item: Array, values: Sequence[Array]) -> Any:
         shared, stores = _split(loop, tabled, values)
-        step = functools.partial(_step, loop, tabled, shared, stores)
+        step = functools.partial(_step, loop, tabled, True, shared, stores)
         return jax.vmap(step, -1)(item, item > 0, _load(stores, tabled, item))
 
     traced = jax.make_jaxpr(few)(np.zeros(_FUSED_LANES, np.int32), values).jaxpr
@@ -130,6 +130,7 @@ def _load(stores: dict[int, Array], tabled: frozenset[int], item: Array) -> dict
 def _step(
     loop: Loop,
     tabled: frozenset[int],
+    is_fused: bool,
     shared: dict[int, Array],
     stores: dict[int, Array],
     item: Array,
@@ -139,7 +140,8 @@ def _step(
     """One step of one lane, which changes nothing unless it is `alive`."""
     rows = {i: Row(stores[i], item, loop.shapes[i]) for i in tabled}
     inputs = shared | values | rows
-    *state, goes_on = edits.evaluate(loop.step, [inputs[i] for i in range(len(inputs))])
+    barrier = fusing.kept_apart if is_fused else lax.optimization_barrier
+    *state, goes_on = edits.evaluate(loop.step, [inputs[i] for i in range(len(inputs))], barrier)
     changed, pending = {}, {}
     for i, new in enumerate(state, len(loop.own)):
         if i not in tabled:
@@ -173,7 +175,7 @@ def _work(
         return {i: write(x, lanes.item, lanes.pending[i]) for i, x in tables.items()}
 
     def advance(lanes: _Lanes, constants: dict[int, Array], tables: dict[int, Array]) -> _Lanes:
-        step = functools.partial(_step, loop, tabled, shared, stores | tables)
+        step = functools.partial(_step, loop, tabled, is_fused, shared, stores | tables)
         return _Lanes(
             lanes.item,
             *jax.vmap(step, -1, (0, -1, 0))(lanes.item, lanes.alive, constants | lanes.values),

@@ -36,7 +36,7 @@ def advance(
     changes = network.changes
     orders = [
         max(
-            (max(sum(r.needs), 1) for r in network.reactions if r.needs[i] or callable(r.rate)),
+            (max(sum(r.needs), 1) for r in network.reactions if r.needs[i] or not r.is_mass_action),
             default=0,
         )
         for i in range(len(counts))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import numbers
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ from jax import Array, lax
 
 from jaxabc.core.arguments import check_choice, check_count, check_fraction, suggest
 from jaxabc.core.data.labels import as_array
+from jaxabc.core.formulas import Formula
 from jaxabc.core.model.model import Model
 from jaxabc.core.priors.prior import as_prior, draws_of
 from jaxabc.core.pytrees import evaluate_now, float_dtype
@@ -49,9 +49,10 @@ def reactions(
     Args:
         reactions: Maps text such as "S + I -> 2 I" or "I -> 0" to a rate. A number or a parameter's
             name is the constant of mass action: it is multiplied by the number of ways to choose
-            the reactants. A function `(counts, params)` gives the whole rate.
-        initial: Each species' count at time 0: a number, a parameter's name or a function of
-            `params`. Real values are rounded.
+            the reactants. A function `(counts, params)` gives the whole rate. A formula, such
+            as "beta / 763", is a constant, unless it names a species: then it is the whole rate.
+        initial: Each species' count at time 0: a number, a parameter's name, a formula or a
+            function of `params`. Real values are rounded.
         times: The times of observation, from 0 on and in order.
         prior: As for `Model`.
         observe: The species that are seen; by default all. Or functions of the counts, by name.
@@ -118,10 +119,7 @@ class System:
 
     def first_values(self, params: Params) -> list[Any]:
         """The starting counts as they are given."""
-        return [
-            params[x] if isinstance(x, str) else x(params) if callable(x) else x
-            for x in self.starts.values()
-        ]
+        return [x(params) if callable(x) else x for x in self.starts.values()]
 
     def start(self, params: Params) -> Stretch:
         """The state at time 0."""
@@ -161,21 +159,17 @@ class System:
 def _starts(initial: Any, parameters: Collection[str]) -> dict[str, Start]:
     if not isinstance(initial, Mapping) or not initial:
         raise ModelError('initial must be a dict of starting counts, such as {"S": 99, "I": 1}.')
-    starts = {
-        name: x.item() if getattr(x, "shape", None) == () else x for name, x in initial.items()
-    }
-    for name, start in starts.items():
-        if isinstance(start, str) and start not in parameters:
-            raise ModelError(
-                f"{name!r} starts at {start!r}, which is no parameter of the prior. "
-                f"{suggest(start, parameters)}"
-            )
-        is_count = isinstance(start, numbers.Real) and 0 <= float(start) < 2**31 and start % 1 == 0
-        if not (is_count or isinstance(start, str) or callable(start)):
-            raise ModelError(
-                f"{name!r} must start at a whole number from 0 to 2**31; got {start!r}."
-            )
-    return {n: int(x) if isinstance(x, numbers.Real) else x for n, x in starts.items()}  # type: ignore[call-overload]
+    starts: dict[str, Start] = {}
+    for name, start in initial.items():
+        start = start.item() if getattr(start, "shape", None) == () else start
+        if isinstance(start, str):
+            start = Formula.parse(start, parameters, f"The starting count of {name!r}")
+        elif isinstance(start, int | float) and 0 <= start < 2**31 and start % 1 == 0:
+            start = int(start)
+        elif not callable(start):
+            raise ModelError(f"{name!r} must start at a whole number below 2**31; got {start!r}.")
+        starts[name] = start
+    return starts
 
 
 def _readings(observe: Any, species: Sequence[str]) -> dict[str, Reading]:
@@ -217,7 +211,7 @@ def _check_draws(system: System, draws: Params) -> None:
         each = zip(
             system.network.reactions, system.network.rates(counts, params), plenty, strict=True
         )
-        rates = [first if callable(reaction.rate) else other for reaction, first, other in each]
+        rates = [other if reaction.is_mass_action else first for reaction, first, other in each]
         return [jnp.round(jnp.asarray(x)) for x in system.first_values(params)], rates
 
     counts, rates = evaluate_now(jax.vmap(at), draws) or ([], [])

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxabc.core.arguments import suggest
+from jaxabc.core.formulas import Formula
 from jaxabc.core.pytrees import float_dtype
 from jaxabc.core.status import ModelError
 from jaxabc.core.types import Params
@@ -31,7 +32,8 @@ class Reaction:
     """One reaction: how many of each species it needs, and by how many it changes each."""
 
     text: str
-    rate: Rate
+    rate: float | Formula | Callable[[dict[str, Array], Params], Any]
+    is_mass_action: bool
     needs: tuple[int, ...]
     change: tuple[int, ...]
 
@@ -54,7 +56,7 @@ class Network:
         for text, rate in reactions.items():
             needs, makes = sides(text, species)
             change = tuple(after - before for before, after in zip(needs, makes, strict=True))
-            parsed.append(Reaction(text, _checked(text, rate, parameters), needs, change))
+            parsed.append(Reaction(text, *_checked(text, rate, species, parameters), needs, change))
         return cls(tuple(species), tuple(parsed))
 
     @property
@@ -69,12 +71,12 @@ class Network:
 
     def _rate(self, reaction: Reaction, counts: Counts, params: Params) -> Array:
         needed = [(count, n) for count, n in zip(counts, reaction.needs, strict=True) if n]
-        if callable(reaction.rate):
+        if not reaction.is_mass_action:
             rate = _one_number(reaction, self._called(reaction, counts, params))
             for count, number in needed:
                 rate = jnp.where(count > number - 1, rate, 0)
             return rate
-        constant = params[reaction.rate] if isinstance(reaction.rate, str) else reaction.rate
+        constant = reaction.rate(params) if isinstance(reaction.rate, Formula) else reaction.rate
         rate = _one_number(reaction, constant)
         for count, number in needed:  # Mass action: the ways to choose the reactants.
             rate *= count
@@ -121,23 +123,28 @@ def sides(text: Any, species: Sequence[str]) -> tuple[tuple[int, ...], tuple[int
     return counted(halves[0]), counted(halves[1])
 
 
-def _checked(text: str, rate: Any, parameters: Collection[str]) -> Rate:
+def _checked(
+    text: str, rate: Any, species: Sequence[str], parameters: Collection[str]
+) -> tuple[Any, bool]:
+    """The rate, and whether it is the constant of mass action."""
     if callable(rate):
-        return rate
+        return rate, False
     if isinstance(rate, str):
-        if rate not in parameters:
+        formula = Formula.parse(rate, [*parameters, *species], f"The rate of {text!r}")
+        if both := formula.names & set(species) & set(parameters):
             raise ModelError(
-                f"The rate of {text!r} is {rate!r}, which is no parameter of the prior. "
-                f"{suggest(rate, parameters)} For a formula, give a function (counts, params)."
+                f"In the rate of {text!r}, {min(both)!r} is a species and a parameter."
             )
-        return rate
+        if formula.names.isdisjoint(species):
+            return formula, True
+        return lambda counts, params: formula({**params, **counts}), False
     value = rate.item() if getattr(rate, "shape", None) == () else rate
     if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
         raise ModelError(
             f"The rate of {text!r} is {rate!r}. It must be a finite number that is not negative, "
             "a parameter's name, or a function (counts, params)."
         )
-    return float(value)
+    return float(value), True
 
 
 def _one_number(reaction: Reaction, value: Any) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxabc.core.arguments import check_choice, check_count, suggest
 from jaxabc.core.process import Process
-from jaxabc.core.pytrees import float_dtype, is_traced
+from jaxabc.core.pytrees import float_dtype, is_traced, select
 from jaxabc.core.rng.keys import check_key
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import SamplingError, Status, warn
@@ -226,13 +226,13 @@ def _check_grid(process: Process, grid: Mapping[str, Any]) -> dict[str, Any]:
 
 @usual_settings()
 def _run(inputs: Inputs, **options: Any) -> Any:
-    engine, num_lanes = _engine(inputs, options)
-    result = engine.run(_sample, engine, inputs, num_lanes)
+    engine = _engine(inputs, options)
+    result = engine.run(_sample, engine, inputs, options["batch_size"] and engine.batch_size)
     return result if engine.traced else _report(result)
 
 
-def _sample(engine: Engine, inputs: Inputs, num_lanes: int) -> SISResult | LikelihoodCurve:
-    schedule, task = inputs.schedule, Bound(_advance, num_lanes)
+def _sample(engine: Engine, inputs: Inputs, batch_size: int | None) -> SISResult | LikelihoodCurve:
+    schedule, task = inputs.schedule, Bound(_advance, batch_size)
     slots = engine.indices(schedule.num_particles)
 
     def advance(state: State, goal: Goal, passed: Any = None) -> Particles:
@@ -268,8 +268,7 @@ def _sample(engine: Engine, inputs: Inputs, num_lanes: int) -> SISResult | Likel
     return engine.call(sis_stages.result, inputs, state)
 
 
-def _engine(inputs: Inputs, options: dict[str, Any]) -> tuple[Engine, int]:
-    """The engine, and how many lanes each of its workers runs."""
+def _engine(inputs: Inputs, options: dict[str, Any]) -> Engine:
     schedule, count = inputs.schedule, inputs.schedule.num_particles
     probe = jax.make_jaxpr(_probe)(inputs)
     size = sum(leaf.size * leaf.dtype.itemsize for leaf in probe.out_avals) // _PROBED
@@ -293,10 +292,7 @@ def _engine(inputs: Inputs, options: dict[str, Any]) -> tuple[Engine, int]:
             f"{count:,} particles would need about {8 * (size + 16) * count / 1e9:,.1f} GB of "
             "memory. Average the estimates of several smaller runs instead."
         )
-    if options["batch_size"] is not None or not engine.on_cpu:
-        return engine, engine.batch_size
-    # The longest path of a stage keeps all lanes turning, so few particles want few lanes.
-    return engine, min(engine.batch_size, 256 if count < 2**16 else 1024)
+    return engine
 
 
 _PROBED = 16
@@ -306,11 +302,14 @@ def _probe(inputs: Inputs) -> Particles:
     """One step of a few particles: it shows their size, and tells one process from another."""
     slots = jnp.arange(_PROBED, dtype=jnp.int32)
     leg = Leg(inputs.process, inputs.grid, Goal(inputs.schedule.seed(1, 0), ENDED, ENDED, 0))
-    return jax.vmap(sis_lanes.step, (None, 0, 0))(leg, slots, sis_stages.start(inputs, slots))
+    first = sis_stages.start(inputs, slots)
+    return select(
+        leg.moves(first), jax.vmap(sis_lanes.step, (None, 0, 0))(leg, slots, first), first
+    )
 
 
-def _advance(num_lanes: int, leg: Leg, lanes: tuple[Any, Particles]) -> Particles:
-    return sis_lanes.advance(leg, *lanes, num_lanes)
+def _advance(batch_size: int | None, leg: Leg, lanes: tuple[Any, Particles]) -> Particles:
+    return sis_lanes.advance(leg, *lanes, batch_size)
 
 
 def _describe(state: State) -> tuple[float, str]:

@@ -1,8 +1,4 @@
-"""Run particles to their next stopping time without waiting for the slowest.
-
-Paths differ widely in length, so a plain `vmap` of a loop spends nearly all its time on lanes that
-have finished. Here a fixed number of lanes works through a queue of particles: once a quarter of
-the lanes are idle, their particles are put back and the next in the queue take their place.
+"""Runs particles to their next stopping time.
 
 A step's key depends only on the run's key, the number of resamplings, the particle's slot and its
 count of steps. So the number of lanes and of workers does not change the result.
@@ -17,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxabc.core.loops.while_loop import while_loop
 from jaxabc.core.process import Process
 from jaxabc.core.pytrees import select
 from jaxabc.core.rng.threefry import as_key
@@ -24,7 +21,7 @@ from jaxabc.core.rng.threefry import as_key
 ENDED = 2**31 - 1
 """The stage of a path that is done or dead."""
 
-_TURNS = 4096
+_MOST_STEPS, _STEPS_IN_A_CALL = 4096, 2**27
 
 
 class Paths(NamedTuple):
@@ -96,52 +93,28 @@ def start(leg: Leg, slot: Array) -> Particles:
     return Particles(Paths(state, log_ratios), tallies)
 
 
-def advance(leg: Leg, slots: Array, particles: Particles, num_lanes: int) -> Particles:
-    """Take particles towards the end of the leg, at most `num_lanes` at a time.
+def advance(leg: Leg, slots: Array, particles: Particles, batch_size: int | None) -> Particles:
+    """Take particles towards the end of the leg, at most `batch_size` at a time.
 
     It returns after a bounded amount of work, so that the caller can watch the clock; some
     particles may then be still moving.
     """
-    total = len(slots)
     if leg.passed is not None:
         particles = particles._replace(trail=Trail.of(particles.tallies, leg.passed))
-    turns = jnp.int32(_TURNS + 8 * (total // num_lanes))
-    if total <= num_lanes:
-        return _run(leg, slots, particles, 0, turns)[0]
+    most = min(max(_STEPS_IN_A_CALL // len(slots), 16), _MOST_STEPS)
 
-    def refill(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        particles, held, queued, turns = carry
-        lanes = jax.tree.map(lambda leaf: leaf.at[held].get(mode="clip"), particles)
-        stage = jnp.where(held < total, lanes.tallies.stage, ENDED)
-        lanes = lanes._replace(tallies=lanes.tallies._replace(stage=stage))
-        enough = jnp.where(queued < total, 3 * num_lanes // 4, 0)
-        lanes, turns = _run(leg, slots.at[held].get(mode="clip"), lanes, enough, turns)
-        particles = jax.tree.map(
-            lambda whole, part: whole.at[held].set(part, mode="drop", unique_indices=True),
-            particles,
-            lanes,
-        )
-        idle = ~leg.moves(lanes)
-        places = queued + jnp.cumsum(idle, dtype=jnp.int32)
-        return particles, jnp.where(idle, places - 1, held), places[-1], turns
+    def follow(lane: tuple[Array, Particles]) -> Particles:
+        return while_loop(leg.moves, lambda old: step(leg, lane[0], old), lane[1], max_steps=most)[
+            0
+        ]
 
-    first = (particles, jnp.arange(num_lanes, dtype=jnp.int32), jnp.int32(num_lanes), turns)
-    return lax.while_loop(lambda carry: (carry[1].min() < total) & (carry[3] > 0), refill, first)[0]
-
-
-def _run(
-    leg: Leg, slots: Array, lanes: Particles, enough: Array | int, turns: Array
-) -> tuple[Particles, Array]:
-    """Step all lanes while more than `enough` of them are moving and turns are left."""
-    return lax.while_loop(
-        lambda carry: (leg.moves(carry[0]).sum() > enough) & (carry[1] > 0),
-        lambda carry: (jax.vmap(step, (None, 0, 0))(leg, slots, carry[0]), carry[1] - 1),
-        (lanes, turns),
-    )
+    if batch_size is None:
+        return jax.vmap(follow)((slots, particles))
+    return lax.map(follow, (slots, particles), batch_size=min(batch_size, len(slots)))
 
 
 def step(leg: Leg, slot: Array, old: Particles) -> Particles:
-    """Move one particle by a step or a leap, unless it has stopped."""
+    """Move one particle by a step or a leap."""
     (before, log_ratios), (log_weight, stage, steps), trail = old
     process, key = leg.process, _key(leg.goal.seed, slot, steps)
     left_in_stage = jnp.where(leg.goal.every > 0, (stage + 1) * leg.goal.every - steps, ENDED)
@@ -160,8 +133,7 @@ def step(leg: Leg, slot: Array, old: Particles) -> Particles:
     tallies = Tallies(log_weight, jnp.maximum(reached, stage), steps)
     if trail is not None:
         trail = select(stage < leg.passed, Trail.of(tallies, leg.passed), trail)
-    new = Particles(Paths(state, log_ratios), tallies, trail)
-    return jax.tree.map(lambda a, b: lax.select(leg.moves(old), a, b), new, old)
+    return Particles(Paths(state, log_ratios), tallies, trail)
 
 
 def _key(seed: Array, slot: Array, steps: Array) -> Array:
