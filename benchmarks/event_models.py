@@ -137,7 +137,7 @@ def tuberculosis():
         return {"sample": shuffled[:count], "grew": grew, "net": birth * (1 - params["ratio"])}
 
     def summary(data):
-        shares = jaxabc.summaries.cluster_sizes(data["sample"]) / count
+        shares = jaxabc.summaries.group_sizes(data["sample"]) / count
         return jnp.where(
             data["grew"], jnp.array([(shares > 0).mean(), 1 - shares @ shares]), jnp.nan
         )

@@ -39,7 +39,7 @@ def _tasks():
     yield "Sequences", rejection(models.sequences(), 1e5)
     yield "Microsatellites", rejection(models.microsatellites(), 2e4)
     yield "Compositions", rejection(models.simplex(3), 3e5)
-    yield "Lattice walks", rejection(models.lattice_walks(), 5e5)
+    yield "Lattice walks", rejection(models.lattice_walks(), 2e4)
     many = {"num_particles": 5000, "progress": False}
     yield "sis", lambda seed: jaxabc.sis(jax.random.key(seed), walk, **many)
 

@@ -10,6 +10,7 @@ from jaxabc.analysis.inference.infer import infer
 from jaxabc.analysis.learned import learn_summary
 from jaxabc.analysis.maximum_likelihood import maximum_likelihood
 from jaxabc.core.data.vectors import join_summaries
+from jaxabc.core.loops.lanes import pooled
 from jaxabc.core.loops.while_loop import while_loop
 from jaxabc.core.model.model import Augmentation, Model
 from jaxabc.core.priors.families import PointMassMixture
@@ -71,6 +72,7 @@ __all__ = [
     "mcmc",
     "models",
     "plots",
+    "pooled",
     "random",
     "read_alignment",
     "read_compositions",

@@ -16,7 +16,7 @@ def blocks(page):
 
 
 FITTING = {"adjustment", "checking", "microsatellites", "model-choice", "python", "simplex", "sis"}
-FITTING |= {"other-libraries"}
+FITTING |= {"other-libraries", "events"}
 MARKS = {stem: [pytest.mark.slow] for stem in FITTING} | {"algorithms": [pytest.mark.examples]}
 
 

@@ -299,6 +299,10 @@ def _reactions(options: Namespace, arguments: dict[str, Any]) -> Study:
             options.file, found["initial"], notes, options.sheet
         )
         study.arguments = _sized(study.arguments, times=times, observe=list(study.data))
+        places = {name: np.flatnonzero(~np.isnan(x)) for name, x in study.data.items()}
+        if any(len(known) < len(times) for known in places.values()):
+            notes.append("The empty cells were left out.")
+            study.arguments["summary"] = lambda data: {n: data[n][i] for n, i in places.items()}
         study.description = f"{listing(study.data)} at {len(times):,} times"
     elif "times" not in arguments:
         raise ValueError("Give a table of times and counts as FILE, or --set times=1,2,3.")

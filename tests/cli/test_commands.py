@@ -254,9 +254,9 @@ noise: poisson
 
 def test_a_network_and_its_counts_are_read(command, tmp_path):
     (tmp_path / "net.txt").write_text(NETWORK)
-    (tmp_path / "counts.csv").write_text("x,Day,other\n6,1.5,0\n9,0.5,0\n")
+    (tmp_path / "counts.csv").write_text("x,Day,other\n6,1.5,0\n,1,0\n9,0.5,0\n")
     found = json.loads(command("summarize reactions counts.csv --network net.txt --json").out)
-    assert found == {"X[0]": 9, "X[1]": 6} or found["summaries"] == {"X[0]": 9, "X[1]": 6}
+    assert found == {"X[0]": 9, "X[1]": 6}
     for text, message in [
         ("X -> 0", "line 7: cannot read"),
         ("X = 3", "line 7: 'X' is given twice"),

@@ -111,7 +111,12 @@ def assert_same(case, wrap=jax.vmap, counts=COUNTS):
         np.testing.assert_allclose(own, other, rtol=1e-5 * (other.dtype.kind == "f"), strict=True)
 
 
-CASES = [pytree, large, sorting, nested, twice_mapped, pytest.param(functions, marks=slow)]
+CASES = [
+    large,
+    nested,
+    twice_mapped,
+    *(pytest.param(x, marks=slow) for x in (pytree, sorting, functions)),
+]
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -119,7 +124,8 @@ def test_it_gives_what_jax_gives(case):
     assert_same(case)
 
 
-@pytest.mark.parametrize("case", [large, pytest.param(pytree, marks=slow)])
+@pytest.mark.parametrize("case", [large, pytree])
+@slow
 def test_the_form_for_a_gpu_gives_the_same(case, monkeypatch):
     monkeypatch.setattr(
         queue, "_on_cpu", lambda loop, tabled, *x: queue._work(loop, tabled, 16, False, *x)

@@ -120,6 +120,7 @@ def test_a_reaction_with_a_hundred_millionth_of_the_rate_has_its_chance(place, m
     assert abs(sum(int(hits(i * 2**24)) for i in range(64)) - 2**30 * 1e-8) < 2
 
 
+@slow
 def test_starts_from_parameters_noise_and_the_limit_on_events():
     model = models.reactions(
         {"A -> B": "k"},

@@ -25,10 +25,22 @@ _LARGEST_CPU_BATCH, _SMALLEST_GPU_GROUP = 2**13, 2**15
 
 
 def pooled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Make a function of one lane from one whose arguments and results lead with a lane axis.
+    """Make a function of one simulation from one that is written for a whole batch.
 
-    Under any depth of `vmap`, `function` is called once, with all the lanes. Each lane's result
-    must depend on that lane alone. Keyword arguments are static.
+    Under any depth of `vmap`, `function` is called once, with all the simulations. It can then lay
+    out its arrays as it likes, or sort the simulations by their work.
+
+    Args:
+        function: Its arguments and results have a row for each simulation, and each row of the
+            results depends on that row alone. Keyword arguments are static.
+
+    Returns:
+        The function of one row.
+
+    Examples:
+        >>> total = jaxabc.pooled(lambda rows: sum(rows.T))
+        >>> jax.vmap(total)(jnp.arange(6).reshape(2, 3)).tolist()
+        [3, 12]
     """
 
     @functools.cache

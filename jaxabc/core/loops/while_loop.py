@@ -150,7 +150,7 @@ def _batchable(loop: queue.Loop, *, has_items: bool) -> Callable[..., list[Array
         count = alive.shape[-1] if has_items else 1
 
         def items(leaf: Array, is_batched: bool, had_items: bool) -> Array:
-            leaf = leaf if is_batched else leaf[None]
+            leaf = leaf if is_batched else jnp.asarray(leaf)[None]
             leaf = leaf if had_items else leaf[:, None]
             return lax.collapse(jnp.broadcast_to(leaf, (size, count, *leaf.shape[2:])), 0, 2)
 
