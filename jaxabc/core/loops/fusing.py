@@ -22,7 +22,8 @@ _LARGEST_REDUCTION = 4000  # XLA hands a larger one to a library.
 _REDUCTIONS = "reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or argmax argmin"
 _REDUCTIONS += " cumsum cumprod cummax cummin"
 _PLAIN = frozenset(
-    """abs add add_any and atan atan2 bitcast_convert_type broadcast_in_dim cbrt ceil clamp clz
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh cosh sinh
+    bitcast_convert_type broadcast_in_dim cbrt ceil clamp clz
     closed_call concatenate cond convert_element_type copy cos custom_jvp_call digamma div
     dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor gather ge gt
     integer_pow iota is_finite jit le le_to lgamma log log1p logistic lt lt_to max min mul ne neg

@@ -24,7 +24,7 @@ from jaxabc.core.pytrees import select, varying
 from jaxabc.core.settings import PLAIN_SWITCH, is_set
 
 _FUSED_LANES, _MOST_FUSED_OPERATIONS = 64, 20_000
-_CPU_LANES, _FEWEST_CPU_LANES, _CPU_OPERATIONS = 512, 8, 2**20
+_CPU_LANES, _FEWEST_CPU_LANES, _CPU_OPERATIONS = 1024, 8, 2**22
 _GPU_LANES = 2**15
 
 
@@ -85,7 +85,7 @@ def _on_cpu(loop: Loop, tabled: frozenset[int], values: Sequence[Array], alive: 
             functools.partial(_work, loop, tabled, _FUSED_LANES, True), values, alive
         )
     width = int(np.clip(_CPU_OPERATIONS // (operations + 1), _FEWEST_CPU_LANES, _CPU_LANES))
-    return _work(loop, tabled, width, False, values, alive)
+    return _work(loop, tabled, 1 << width.bit_length() - 1, False, values, alive)
 
 
 def _tabled(loop: Loop, values: Sequence[Array]) -> frozenset[int]:
