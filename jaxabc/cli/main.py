@@ -13,7 +13,7 @@ from typing import Any
 
 import jax
 
-from jaxabc.cli import commands
+from jaxabc.cli import cache, commands
 from jaxabc.cli.output import say
 from jaxabc.cli.parser import make_parser
 from jaxabc.core.status import JaxabcWarning
@@ -27,8 +27,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = make_parser()
     options = parser.parse_intermixed(sys.argv[1:] if arguments is None else list(arguments))
     precision = jax.enable_x64(True) if options.float64 else contextlib.nullcontext()
+    # check-device reports the seconds that compiling takes.
+    programs = cache.compiled_programs(
+        wanted=not options.no_cache and options.command != "check-device"
+    )
     try:
-        with _short_warnings(), _terminate_like_ctrl_c(), precision:
+        with _short_warnings(), _terminate_like_ctrl_c(), precision, programs:
             status = getattr(commands, options.command.replace("-", "_"))(options)
             sys.stdout.flush()
             return status

@@ -91,6 +91,7 @@ def make_parser() -> Parser:
         add_options(command)
         _flag(command, "--json", "print one JSON object")
         _flag(command, "--float64", "compute in double precision")
+        _flag(command, "--no-cache", "neither read nor write compiled programs on disk")
         _flag(command, "--debug", "show a traceback on error")
     return parser
 
