@@ -14,7 +14,7 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from jaxabc.engine.resources import is_set
+from jaxabc.core.settings import is_set
 
 OFF_SWITCH = "JAXABC_NO_CACHE"
 """The environment variable that does what --no-cache does."""

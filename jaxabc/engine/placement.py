@@ -106,6 +106,15 @@ def padded(lanes: PyTree, unit: int) -> PyTree:
     return take(lanes, np.minimum(np.arange(count + -count % unit), count - 1))
 
 
+def over_lanes(task: Task, shared: PyTree, lanes: PyTree) -> PyTree:
+    """`vmap(task, (None, 0))`. One lane runs without `vmap`, so that its loops update their state
+    in place, and its conditions take one branch."""
+    if length(lanes) > 1:
+        return jax.vmap(task, (None, 0))(shared, lanes)
+    results = task(shared, jax.tree.map(lambda x: x[0], lanes))
+    return jax.tree.map(lambda x: jax.lax.expand_dims(x, (0,)), results)
+
+
 @dataclasses.dataclass(frozen=True)
 class OnShards:
     """`task(shared, shard)` for each device's shard of the lanes. The results stay there."""
@@ -141,7 +150,7 @@ class InBlocks:
 
     def __call__(self, shared: PyTree, lanes: PyTree) -> PyTree:
         def block(lanes: PyTree) -> PyTree:
-            return jax.vmap(self.task, (None, 0))(shared, lanes)
+            return over_lanes(self.task, shared, lanes)
 
         count, lanes = length(lanes), padded(lanes, self.size)
         total = length(lanes)

@@ -13,11 +13,13 @@ ACCELERATOR_SWITCH = "JAXABC_AS_ACCELERATOR"
 
 _CPU_CACHE_BYTES = 2**19
 _LARGEST_CPU_BATCH = 2048
-_LARGEST_TRACED_CPU_BATCH = 256  # A user's own vmap multiplies it.
+_LARGEST_TRACED_CPU_BATCH = 512  # One size must serve small rounds too.
 _LARGEST_GPU_BATCH = 2**17  # Enough lanes to give each of an A100's 108 cores 1,024 threads.
 _FELT_OPERATIONS = 2**28  # In a batch: about a tenth of a second of one core.
 _BLOCKS_IN_A_SEARCH = 256  # Its rounds, a few dozen, each leave half a block spare on average.
 _GROWTH = 8
+_POOLED_CPU_BATCH, _POOLED_TRACED_CPU_BATCH = 8192, 1024
+_LARGE_STATE_BYTES = 2**14
 
 
 def runs_as_cpu(device: Device) -> bool:
@@ -44,20 +46,35 @@ def check_memory(needed_bytes: float, what: str, device: Device | None = None) -
         )
 
 
+def largest_batch_size(working_bytes: int, device: Device, workers: int) -> int:
+    """The most simulations of `working_bytes` each that stay within a fraction of the memory."""
+    sharing = workers if runs_as_cpu(device) else 1
+    return max(memory_bytes(device) // (8 * working_bytes * sharing), 1)
+
+
 def choose_batch_size(
-    working_bytes: int, device: Device, *, workers: int, wanted: int | None, traced: bool
+    working_bytes: int,
+    device: Device,
+    *,
+    workers: int,
+    wanted: int | None,
+    traced: bool,
+    cost: Cost | None = None,
 ) -> int:
-    """How many simulations of `working_bytes` each a worker runs at once.
+    """How many simulations of `working_bytes` each a worker runs at once, before any is timed.
 
     A CPU core is fastest while its batch stays in cache; a GPU wants all the lanes that fit.
     Either way a batch, even a `wanted` one, shrinks to stay within a fraction of the memory.
     """
-    on_cpu = runs_as_cpu(device)
-    room = max(memory_bytes(device) // (8 * working_bytes * (workers if on_cpu else 1)), 1)
+    on_cpu, room = runs_as_cpu(device), largest_batch_size(working_bytes, device, workers)
     if wanted is not None:
         return min(wanted, room)
     size = _LARGEST_GPU_BATCH
-    if on_cpu:
+    if on_cpu and cost and cost.pools:
+        size = _POOLED_TRACED_CPU_BATCH if traced else _POOLED_CPU_BATCH
+    elif on_cpu and cost and cost.loops and working_bytes >= _LARGE_STATE_BYTES:
+        size = 1  # Under `vmap` a loop copies its whole state at every turn.
+    elif on_cpu:
         # Eight lanes at least keep a simulator's scalar loops vectorised, unless it is huge.
         size = max(_CPU_CACHE_BYTES // working_bytes, min(8, 2**24 // working_bytes), 1)
         size = min(size, _LARGEST_TRACED_CPU_BATCH if traced else _LARGEST_CPU_BATCH)
@@ -69,20 +86,24 @@ class Blocks:
     """How far below the batch size a run's blocks go, so that a tenth of their lanes at most are
     spare. Each size is a program, so a cheap simulator keeps the batch size.
 
-    The sizes follow from counts and never from the clock, since they can change the rounding.
+    These sizes follow from counts alone. A long run on a CPU goes on to measure; see `tuning`.
 
     Attributes:
         is_costly: Whether spare lanes are known to be felt, which is worth a second program.
         may_be_costly: Whether they could be, which is worth a smaller first one.
+        pools: Whether the simulator wants all the lanes at hand, even if more are then spare.
     """
 
     batch_size: int
     is_costly: bool = False
     may_be_costly: bool = False
+    pools: bool = False
 
     @classmethod
     def of(cls, cost: Cost, batch_size: int, *, is_tuned: bool) -> "Blocks":
         """For a simulator. With a batch that `is_tuned`, only a call to Python is felt."""
+        if cost.pools and not (is_tuned or cost.calls_back):
+            return cls(batch_size, may_be_costly=True, pools=True)
         is_heavy = cost.operations * batch_size > _FELT_OPERATIONS and not is_tuned
         is_costly = cost.calls_back or is_heavy
         return cls(batch_size, is_costly, is_costly or (cost.loops and not is_tuned))
@@ -91,12 +112,16 @@ class Blocks:
         """The block for `count` simulations that are made in one go."""
         if not self.may_be_costly or count >= 10 * self.batch_size:
             return self.batch_size
+        if self.pools:
+            return min(1 << (max(count // 2, 1) - 1).bit_length(), self.batch_size)
         return 1 << (max(count // 10, 1).bit_length() - 1) // 2 * 2
 
     def for_search(self, kept: int, budget: int, reached: int) -> int:
         """The block for a search for `kept` draws, whose present round ends at `reached`."""
         if not self.may_be_costly:
             return self.batch_size
+        if self.pools:
+            return self.for_count(budget // 4)
         likely = min(budget, 10 * kept) if self.is_costly else budget
         block = 1 << max(likely // _BLOCKS_IN_A_SEARCH, 1).bit_length() - 1
         while _GROWTH * block * _BLOCKS_IN_A_SEARCH <= reached:

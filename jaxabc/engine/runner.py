@@ -7,9 +7,10 @@ is `lax.while_loop` and the same step is inlined.
 """
 
 import contextlib
+import dataclasses
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -25,19 +26,30 @@ from jaxabc.core.pytrees import is_traced, take
 from jaxabc.core.settings import is_tracing
 from jaxabc.core.status import Status
 from jaxabc.core.types import Array, Devices, PathLike, PyTree
+from jaxabc.engine import tuning
 from jaxabc.engine.checkpoints import Checkpoint, Nudged
 from jaxabc.engine.placement import InBlocks, OnShards, Task, length, padded
 from jaxabc.engine.progress import Progress
 from jaxabc.engine.python import steps
-from jaxabc.engine.resources import Blocks, choose_batch_size, dividing, runs_as_cpu
+from jaxabc.engine.resources import (
+    Blocks,
+    choose_batch_size,
+    dividing,
+    largest_batch_size,
+    runs_as_cpu,
+)
+from jaxabc.engine.sequential import in_sequence
 from jaxabc.engine.workers import Workers, guarded
 
 State = TypeVar("State")
+Result = TypeVar("Result")
 Describe = Callable[[Any], tuple[float, str]]
 
 _STEP_SECONDS = 0.25
 _WAKING_SECONDS = 0.001
 _FEWEST_SPLIT_LANES = 16  # A shorter array may be one that the host reads, such as a count.
+_FEWEST_LANES_ALONE = 64  # Runs of fewer chains fill a CPU's vectors only side by side.
+_FIRST_LOOPING_BLOCK, _FIRST_TIMED_BLOCK, _LARGEST_TRIED_BLOCK = 64, 512, 2**14
 
 
 class Engine:
@@ -57,7 +69,7 @@ class Engine:
         traced: Whether the run is inside `jit` or `vmap`.
         xp: `jax.numpy` if so, and otherwise NumPy: for the few scalars that steer a step.
         on_cpu: Whether the devices get a CPU's treatment.
-        batch_size: The lanes that a worker runs at once.
+        batch_size: The lanes that a worker runs at once, unless measuring finds a better number.
     """
 
     def __init__(
@@ -96,12 +108,16 @@ class Engine:
             batch_size = check_count("batch_size", batch_size)
         elif model is not None and on_cpu:
             batch_size = model.cpu_batch_size and int(model.cpu_batch_size)
+        working_bytes = max(working_bytes + (model.signature().working_bytes if model else 0), 16)
+        is_free = model is not None and not (batch_size or cost.prints or cost.calls_back)
+        is_free = is_free and not self._hosts and (cost.pools or not tuning.is_built_in(model))
         self.batch_size = choose_batch_size(
-            max(working_bytes + (model.signature().working_bytes if model else 0), 16),
+            working_bytes,
             self.workers.device,
             workers=self.workers.count,
             wanted=1 if cost.prints else batch_size,
             traced=self.traced,
+            cost=cost if is_free else None,
         )
         self._blocks = Blocks(self.batch_size)
         if model is not None and self._hosts:
@@ -112,6 +128,10 @@ class Engine:
                 host.begin()
         elif not is_chosen:
             self._blocks = Blocks.of(cost, self.batch_size, is_tuned=bool(batch_size) or not on_cpu)
+        self._cost, self._first_block = cost, self.batch_size
+        self._tuners: dict[Hashable, tuning.Tuner] | None = None
+        if model is not None and is_free and self.workers.threaded:
+            self._begin_tuning(model, working_bytes)
         self._size, self._is_cheap = size, model is not None and not self._blocks.may_be_costly
         self._mapped: dict[Any, int] = {}
         self._progress = Progress(label, progress and jax.process_index() == 0)
@@ -128,6 +148,60 @@ class Engine:
         self._is_interrupted = False
         self._paces: dict[Any, tuple[int, float, float]] = {}
 
+    def _begin_tuning(self, model: Model, working_bytes: int) -> None:
+        cost, device, workers = self._cost, self.workers.device, self.workers.count
+        largest = min(largest_batch_size(working_bytes, device, workers), _LARGEST_TRIED_BLOCK)
+        usual = choose_batch_size(working_bytes, device, workers=workers, wanted=None, traced=False)
+        # With a loop the first guess can be many times too slow. Otherwise it is seldom far off.
+        share = 0.3 if cost.loops and not cost.pools else 0.1
+        self._account = tuning.Account(workers, largest, usual, share)
+        self._tuners = tuning.tuners_of(model)
+        if winner := tuning.winner(self._tuners):
+            self._first_block = min(winner, largest)
+            self._blocks = dataclasses.replace(self._blocks, batch_size=self._first_block)
+        elif cost.pools and self._seconds < math.inf:
+            self._first_block = min(self.batch_size, _FIRST_TIMED_BLOCK)
+        elif cost.loops and not cost.pools:  # Nothing says how long one block will take.
+            self._first_block = min(self.batch_size, _FIRST_LOOPING_BLOCK)
+
+    @property
+    def tunes(self) -> bool:
+        """Whether the run may choose its blocks by measuring them."""
+        return self._tuners is not None
+
+    @property
+    def first_block(self) -> int:
+        """The most lanes that a worker runs at once, before this task has been measured."""
+        return self._first_block
+
+    def tuned(
+        self,
+        task: Hashable,
+        first: int,
+        count: int,
+        work: Callable[[int], tuple[Result, Any]],
+        *,
+        repeats: int = 1,
+    ) -> Result:
+        """The result of `work(block) -> (result, lanes run)`, with the block that is measured to
+        suit `task`; until then, `first`. The block must not affect the result.
+
+        `count` lanes are at hand, each to be run `repeats` times, of which `work` may do a part.
+        """
+        if self._tuners is None:
+            return work(first)[0]
+        workers, tuner = self.workers, self._tuners.setdefault(task, tuning.Tuner())
+        if workers.rehearsing:
+            return work(tuner.best or first)[0]
+        block = tuner.choose(self._account, first, max(count, 1), repeats, self._time_left())
+        before = workers.seconds()
+        result, lanes = work(block)
+        clock, processor, compiling = workers.seconds() - before
+        compiling = compiling if tuner.speeds else workers.compile_seconds  # With the rehearsal's.
+        if lanes:
+            tuner.record(self._account, block, int(lanes), clock, processor, compiling)
+        return result
+
     @property
     def knows_values(self) -> bool:
         """Whether arrays hold real values, so that a step may take a short cut on seeing them."""
@@ -140,7 +214,11 @@ class Engine:
 
     def block_for(self, count: int) -> int:
         """The lanes that a worker runs at once, for `count` simulations in all."""
-        return self._blocks.for_count(count // self._padders)
+        sharing = self.workers.count if self._blocks.pools else self._padders
+        return self._at_first(self._blocks.for_count(count // sharing))
+
+    def _at_first(self, block: int) -> int:
+        return min(block, self._first_block) if self.tunes else block
 
     def least_step(self, block: int) -> int:
         """The fewest simulations that keep every worker busy, in blocks of `block`."""
@@ -151,7 +229,8 @@ class Engine:
         kept, budget = (number // self._padders for number in self._size)
         if self.traced:  # One program must serve the whole run.
             return self._blocks.for_search(budget, budget, 0)
-        return self._blocks.for_search(kept, budget, counts.to_number(stop) // self._padders)
+        reached = 0 if self.tunes else counts.to_number(stop) // self._padders
+        return self._at_first(self._blocks.for_search(kept, budget, reached))
 
     @guarded()
     def run(self, work: Callable[..., Any], *args: Any) -> Any:
@@ -284,7 +363,7 @@ class Engine:
         on the devices, and a mesh splits its arrays that have a row for each of `lanes`.
         """
         if self.traced:
-            return jax.lax.while_loop(_is_running, step, jax.tree.map(jnp.asarray, state))
+            return self._traced_loop(step, state, lanes)
         workers = self.workers
         holding = workers.holding(lanes if lanes >= _FEWEST_SPLIT_LANES else 0)
         if workers.rehearsing:
@@ -316,6 +395,16 @@ class Engine:
         if self._stopped is None or not _is_running(state):
             return state
         return _with_status(state, self._stopped)
+
+    def _traced_loop(self, step: Callable[[State], State], state: State, lanes: int) -> State:
+        def loop() -> State:
+            return jax.lax.while_loop(_is_running, step, jax.tree.map(jnp.asarray, state))
+
+        waits = self._cost.loops and not self._cost.pools
+        is_narrow = 0 < lanes < _FEWEST_LANES_ALONE and not waits
+        if is_narrow or self._hosts or self.workers.mesh is not None or not self.on_cpu:
+            return loop()
+        return in_sequence(loop)
 
     def _between_steps(self, state: Any, describe: Describe | None) -> None:
         def report() -> tuple[float, str]:

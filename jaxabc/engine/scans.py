@@ -12,6 +12,7 @@ from jaxabc.core import counts
 from jaxabc.core.rng.keys import Stream, key_at
 from jaxabc.core.types import Array, Key, PyTree
 from jaxabc.engine.packing import Packing
+from jaxabc.engine.placement import over_lanes
 
 Draw = Callable[[PyTree, Key], tuple[PyTree, Array]]
 """`draw(shared, key) -> (row, score)`. The score is inf to reject, and NaN if invalid."""
@@ -76,7 +77,7 @@ class Scan:
             return (carry.done < count) & (carry.filled <= 2 * self.size)
 
         def simulate(carry: _Carry) -> _Carry:
-            rows, scores = jax.vmap(self.draw, (None, 0))(inputs, carry.keys)
+            rows, scores = over_lanes(self.draw, inputs, carry.keys)
             scores = jnp.where(jnp.arange(self.block) < count - carry.done, scores, jnp.inf)
             found, filled = self._append(carry.found, carry.filled, rows, scores)
             done = carry.done + self.block

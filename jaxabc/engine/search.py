@@ -79,7 +79,31 @@ def advance(
     engine: Engine, draw: Draw, packing: Packing, key: Key, shared: PyTree, search: Search
 ) -> Search:
     """Run the search toward its `stop`, for as long as the engine likes one step to last."""
-    workers, block, size = engine.workers, engine.search_block(search.stop), len(search.scores)
+    if engine.knows_values and not search.remaining():
+        return search
+    first = engine.search_block(search.stop)
+    in_blocks = functools.partial(_advance, engine, draw, packing, key, shared, search)
+    if not engine.tunes:
+        return in_blocks(first)
+
+    def work(block: int) -> tuple[Search, int]:
+        after = in_blocks(block)
+        return after, counts.to_number(after.cursor) - cursor
+
+    cursor = counts.to_number(search.cursor)
+    return engine.tuned((draw, packing), first, counts.to_number(search.stop) - cursor, work)
+
+
+def _advance(
+    engine: Engine,
+    draw: Draw,
+    packing: Packing,
+    key: Key,
+    shared: PyTree,
+    search: Search,
+    block: int,
+) -> Search:
+    workers, size = engine.workers, len(search.scores)
     name = (draw, packing, size, block)
 
     def on_devices(count: Array) -> Search:
@@ -104,8 +128,6 @@ def advance(
         count = engine.xp.minimum(search.remaining(), limit)
         return on_threads(count) if workers.threaded else on_devices(count), count
 
-    if engine.knows_values and not search.remaining():
-        return search
     return engine.paced(name, engine.least_step(block), work)
 
 

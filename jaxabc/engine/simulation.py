@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +20,12 @@ from jaxabc.core.settings import jit_is_disabled, usual_settings
 from jaxabc.core.simulation import Rows, sample_prior, simulate_one
 from jaxabc.core.space import Space
 from jaxabc.core.types import Array, Devices, Key, PyTree
+from jaxabc.engine.placement import over_lanes
 from jaxabc.engine.programs import Use
 from jaxabc.engine.python.steps import standing_in
 from jaxabc.engine.runner import Engine
 
-_CHUNK_BYTES = 2**22
+_CHUNK_BYTES, _PIECE_BYTES = 2**22, 2**24
 _PROBES = 64
 
 
@@ -38,7 +40,7 @@ class Simulations:
             key, label="simulate", model=self.model, batch_size=batch_size, devices=devices
         )
         self._by_hand = jit_is_disabled() and not self.engine.traced
-        self.block: int | None = None
+        self._block: int | None = None
         self._row_bytes: dict[bool, int] = {}
 
     def row_bytes(self, keep_data: bool = False) -> int:
@@ -71,18 +73,55 @@ class Simulations:
         """Simulations start, ..., start + count − 1: NumPy arrays, unless JAX is tracing.
 
         `params`, with `count` rows, takes the place of the prior's draws. One compiled program
-        serves every `start` and `count`; but a costly simulator's block follows `count`, unless
-        `block` is set.
+        serves every `start` and `count`; but a costly simulator's block follows `count`, or what
+        has been measured.
         """
         if self._by_hand:
             rows = self._one_by_one(start, count, params, keep_data)
+        elif self.engine.tunes and self._block is None:
+            rows = self._in_pieces(start, count, params, keep_data)
         else:
-            block = self.block or self.engine.block_for(count)
+            block = self._block or self.engine.block_for(count)
             rows = self._in_blocks(start, count, params, keep_data, block)
         return rows.replace(
             params={name: rows.params[name] for name in self.model.parameter_names},
             records={name: rows.records[name] for name in self.model.record_names},
         )
+
+    def piece(
+        self, left: int, total: int, keep_data: bool, make: Callable[[int], PyTree]
+    ) -> tuple[PyTree, int]:
+        """`make(count)`, which calls `rows`, and that count: as many of the rows that are `left` of
+        a `total` as take a moment and little memory."""
+        engine = self.engine
+
+        def in_blocks(block: int) -> tuple[tuple[PyTree, int], int]:
+            least = engine.least_step(block)
+            most = max(_PIECE_BYTES // (self.row_bytes(keep_data) * least), 1) * least
+
+            def work(limit: Array) -> tuple[tuple[PyTree, int], int]:
+                count = min(int(limit), most, left)
+                return (make(count), count), count if count < int(limit) - least else int(limit)
+
+            self._block = block
+            try:
+                made = engine.paced(("rows", block), least, work)
+            finally:
+                self._block = None
+            return made, made[1]
+
+        return engine.tuned(("rows", keep_data), engine.block_for(total), left, in_blocks)
+
+    def _in_pieces(self, start: int, count: int, params: Params | None, keep_data: bool) -> Rows:
+        def make(size: int) -> Rows:
+            return self.rows(start + done, size, take(params, slice(done, done + size)), keep_data)
+
+        pieces, done = [], 0
+        while done < count:
+            rows, size = self.piece(count - done, count, keep_data, make)
+            pieces.append(rows)
+            done += size
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
 
     def _one_by_one(self, start: int, count: int, params: Params | None, keep_data: bool) -> Rows:
         """Under `jax.disable_jit` the simulator is called from Python, and sees plain arrays."""
@@ -164,11 +203,12 @@ class _Chunk:
         def keys_of(number: Array | int) -> Key:
             return key_at(key, Stream.SIMULATOR, counts.advance(start, lanes(number)))
 
-        def one(key: Key, params: Params | None) -> Rows:
-            params = _parameters(model, key, params)
-            return simulate_one(model, key, params, self.keep_data)
+        def one(_: None, lane: tuple[Key, Params | None]) -> Rows:
+            return simulate_one(model, lane[0], _parameters(model, *lane), self.keep_data)
 
-        simulate = jax.jit(jax.vmap(one))  # Traced once, for both its shapes and its use.
+        @jax.jit  # Traced once, for both its shapes and its use.
+        def simulate(keys: Key, params: Params | None) -> Rows:
+            return over_lanes(one, None, (keys, params))
 
         def add_block(number: Array | int, carry: PyTree) -> PyTree:
             rows, keys = carry

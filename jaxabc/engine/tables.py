@@ -24,8 +24,6 @@ from jaxabc.engine.python.steps import standing_in
 from jaxabc.engine.resources import check_memory
 from jaxabc.engine.simulation import Simulations
 
-_PIECE_BYTES = 2**24
-
 
 def simulate(
     key: Key,
@@ -149,19 +147,13 @@ class RowStream:
 
     def pieces(self, rows: range) -> Iterator[Columns]:
         """A range of rows, in pieces that each take a moment and little memory."""
-        engine = self._simulations.engine
-        block = self._simulations.block = engine.block_for(len(rows))
-        least = engine.least_step(block)
-        most = max(_PIECE_BYTES // (self.row_bytes * least), 1) * least
         start = rows.start
-
-        def work(limit: Any) -> tuple[Columns, int]:
-            count = min(int(limit), most, rows.stop - start)
-            return self.rows(start, count), count if count < int(limit) - least else int(limit)
-
         while start < rows.stop:
-            piece = engine.paced("rows", least, work)
-            start += storage.num_rows(piece)
+            make = functools.partial(self.rows, start)
+            piece, count = self._simulations.piece(
+                rows.stop - start, len(rows), self._keep_data, make
+            )
+            start += count
             yield piece
 
 

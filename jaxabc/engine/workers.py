@@ -92,6 +92,7 @@ class Workers:
         self.threaded = runs_as_cpu(self.device) and not (traced or spread)
         self.count = len(chosen) if spread else cpu_cores() if self.threaded and not in_order else 1
         self.compile_seconds, self.rehearsing = 0.0, False
+        self._compile_processor_seconds = 0.0
         self._is_alone = jax.default_backend() == "cpu" and jax.device_count() == 1
         self._layout = self._home = Layout(self.device)
         self._sent: list[dict[int, tuple[Array, jax.Array]]] = []
@@ -113,6 +114,11 @@ class Workers:
     def finish(self, tree: PyTree) -> PyTree:
         """Wait for the work that gives `tree`, which a device may only have been handed so far."""
         return tree if self.threaded else jax.block_until_ready(tree)
+
+    def seconds(self) -> np.ndarray:
+        """The clock and the processor's time, each without the compiler's; and the compiler's."""
+        clock, processor = time.monotonic(), time.process_time() - self._compile_processor_seconds
+        return np.array([clock - self.compile_seconds, processor, self.compile_seconds])
 
     def next_step(self) -> None:
         """Let go of what was sent to the devices, unless the last step used it."""
@@ -227,10 +233,11 @@ class Workers:
         return tree if self.rehearsing else jax.tree.map(send, tree)
 
     def _ready(self, function: Callable[..., Any], args: PyTree, use: Use) -> Callable[..., Any]:
-        started = time.monotonic()
+        started, processor = time.monotonic(), time.process_time()
         found = program(function, args, self._layout, use)
         ready = (lambda *_: found.zeros()) if self.rehearsing else found.executable.result()
         self.compile_seconds += time.monotonic() - started
+        self._compile_processor_seconds += time.process_time() - processor
         if self.hosts and use != Use.BOOKKEEPING and not self.rehearsing:
             return functools.partial(serve, self.hosts, ready)
         return ready

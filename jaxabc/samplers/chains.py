@@ -1,5 +1,6 @@
 """Has the engine move many Markov chains, for `mcmc` and `smc(method="moves")`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -43,10 +44,10 @@ def call_without_latents(engine: Engine, function: Callable[..., Any], *args: An
 
 
 def block_size(engine: Engine, transition: Transition) -> int:
-    """The chains that a worker moves at once."""
+    """The chains that a worker moves at once, until that has been measured."""
     if transition.augmented and engine.on_cpu:
-        return min(engine.batch_size, _AUGMENTED_CPU_BLOCK)
-    return max(engine.batch_size // transition.likelihood.replicates, 1)
+        return min(engine.first_block, _AUGMENTED_CPU_BLOCK)
+    return max(engine.first_block // transition.likelihood.replicates, 1)
 
 
 def advance(
@@ -74,16 +75,22 @@ def advance(
     )
     steps = xp.minimum(xp.minimum(steps, most), xp.maximum(room - since, 1))
 
-    def work(limit: Any) -> Any:
+    def work(block: int, limit: Any) -> Any:
         made = xp.minimum(steps, limit)
         shared = Shared.of(problem, chains, made, thin, since, tolerance_prior)
         lanes = (chains.particles, chains.tally, engine.indices(count))
-        particles, tally, rows = engine.map(
-            Steps(transition), shared, lanes, block=block_size(engine, transition)
-        )
+        particles, tally, rows = engine.map(Steps(transition), shared, lanes, block=block)
         totals = (chains.cursor, chains.invalid, chains.step)
         cursor, invalid, step = engine.call(counted, *totals, tally.invalid, made, np.int32(cost))
         moved = chains.replace(particles=particles, tally=tally)
         return (moved.replace(cursor=cursor, invalid=invalid, step=step), made, rows), made
 
-    return engine.paced((transition, count), 1, work)
+    def in_blocks(block: int) -> Any:
+        moved = engine.paced((transition, count, block), 1, functools.partial(work, block))
+        return moved, moved[1] * count
+
+    first = block_size(engine, transition)
+    if not engine.tunes:
+        return in_blocks(first)[0]
+    first = min(first, -(-count // engine.workers.count))
+    return engine.tuned((transition, count), first, count, in_blocks, repeats=int(steps))

@@ -107,5 +107,7 @@ def test_only_a_simulator_that_may_be_costly_gets_smaller_blocks():
     heavy, looping, cheap = (jaxabc.Model(PRIOR, f) for f in (long_scan, open_loop, library_loops))
     assert blocks(NORMAL, 10**4) == blocks(cheap, 10**4) == [1, 1]
     assert blocks(heavy, 10**4) == blocks(looping, 10**4) == [64, 64]
-    assert (blocks(heavy, 10**8), blocks(looping, 10**8)) == ([64, 1], [1, 1])
+    assert (blocks(heavy, 10**8), blocks(looping, 10**8)) == ([64, 64], [32, 32])  # Until timed.
+    untimed = Blocks(2048, is_costly=True, may_be_costly=True)
+    assert [untimed.for_search(1000, 10**8, stop) for stop in (1000, 10**8)] == [32, 2048]
     assert blocks(heavy, 10**4, batch_size=512) == [1, 1]

@@ -144,8 +144,8 @@ class Model:
             written. By default, the data themselves.
         record: `record(data) -> dict`: latent values to keep with each draw.
         augmented: An `Augmentation`, for samplers that can move the latent state.
-        cpu_batch_size: How many simulations a CPU core runs at once. By default it is chosen from
-            the simulator's memory.
+        cpu_batch_size: How many simulations a CPU core runs at once. By default it is guessed from
+            the simulator's memory, and a long run measures it.
         inputs: Covariates and large constants, as any pytree. The simulator is then called as
             `simulator(key, params, inputs)`. `replace(inputs=...)` with the same shapes and types
             compiles nothing, and works under `jax.vmap`.

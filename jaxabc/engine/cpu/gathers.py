@@ -5,7 +5,6 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,6 +12,7 @@ from jax import lax
 from jaxabc.core.rng.keys import is_typed, key_of_type, key_words
 from jaxabc.core.tables import nearest
 from jaxabc.engine.packing import Packing
+from jaxabc.engine.placement import over_lanes
 from jaxabc.engine.scans import Draw, Found, block_keys, matters
 
 _GATHERED_BYTES, _MOST_GATHERED_BLOCKS = 2**20, 64
@@ -38,7 +38,7 @@ class Gather:
             keys = block_keys(key, cursor, part, done, self.block)
             words = jnp.stack(lax.optimization_barrier(jnp.unstack(key_words(keys), axis=1)), 1)
             keys = key_of_type(words, keys.dtype) if is_typed(keys) else words
-            rows, scores = jax.vmap(self.draw, (None, 0))(inputs, keys)
+            rows, scores = over_lanes(self.draw, inputs, keys)
             scores = jnp.where(jnp.arange(self.block) < count - done, scores, jnp.inf)
             scores = lax.optimization_barrier(scores)
             columns = [*self.packing.columns(rows), lax.bitcast_convert_type(scores, jnp.uint32)]

@@ -49,9 +49,13 @@ def for_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
     return rewritten
 
 
-def rewrite(closed: Any, *, vectorise: bool = True) -> Any:
-    """A closed jaxpr, rewritten; its elementary functions only if `vectorise`."""
-    return _Rewriter(vectorise).visit(closed)
+def rewrite(closed: Any, *, vectorise: bool = True, fence: bool = False) -> Any:
+    """A closed jaxpr, rewritten; its elementary functions only if `vectorise`.
+
+    Set `fence` for a program that the user compiles, from which XLA would remove the barriers.
+    They become calls, as inside a loop that is one kernel.
+    """
+    return _Rewriter(vectorise, fence).visit(closed)
 
 
 class _Rewriter:
