@@ -82,6 +82,7 @@ def reaction_likelihood(
     """
     paths, count = _Paths.of(model, data), check_count("num_particles", num_particles)
 
+    @jax.jit  # Each of a sampler's programs then reuses the trace.
     def particle_filter(key: Key, params: Params) -> Array:
         params, key = params | model._derived(params), threefry_key(key)
 
