@@ -109,8 +109,8 @@ class Engine:
         elif model is not None and on_cpu:
             batch_size = model.cpu_batch_size and int(model.cpu_batch_size)
         working_bytes = max(working_bytes + (model.signature().working_bytes if model else 0), 16)
-        is_free = model is not None and not (batch_size or cost.prints or cost.calls_back)
-        is_free = is_free and not self._hosts and (cost.pools or not tuning.is_built_in(model))
+        is_free = model is not None and (cost.pools or not tuning.is_built_in(model))
+        is_free = is_free and not (batch_size or cost.prints or cost.calls_back or self._hosts)
         self.batch_size = choose_batch_size(
             working_bytes,
             self.workers.device,

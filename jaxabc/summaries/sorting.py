@@ -116,7 +116,7 @@ def _down_rows(table: Array, masks: np.ndarray) -> Array:
             table = lax.optimization_barrier(after(table, list(pair), jnp.arange(len(table))))
         return table, None
 
-    return lax.scan(step, table, masks)[0]
+    return lax.scan(step, table, jnp.asarray(masks))[0]
 
 
 def _pick(table: Array, rows: Array) -> Array:
