@@ -114,8 +114,8 @@ def command() -> None:
 
 
 PARTS: dict[str, Callable[[], None]] = {
-    "large-state": lambda: batches(outbreak, 3000, {1: 500, 8: 16}),
-    "small-steps": lambda: batches(epidemic, 3_000_000, {8: 50_000, 64: 300_000, 2048: 500_000}),
+    "large-state": lambda: batches(outbreak, 2000, {1: 500, 8: 16}),
+    "small-steps": lambda: batches(epidemic, 1_500_000, {8: 20_000, 64: 100_000, 2048: 200_000}),
     "data-sets": data_sets,
     "command": command,
 }

@@ -143,19 +143,19 @@ class OnOnlyRow:
 
 @dataclasses.dataclass(frozen=True)
 class InBlocks:
-    """`vmap(task, (None, 0))`, on `size` lanes at a time."""
+    """`vmap(task, (None, 0))`, on `block` lanes at a time."""
 
     task: Task
-    size: int
+    block: int
 
     def __call__(self, shared: PyTree, lanes: PyTree) -> PyTree:
-        def block(lanes: PyTree) -> PyTree:
+        def each(lanes: PyTree) -> PyTree:
             return over_lanes(self.task, shared, lanes)
 
-        count, lanes = length(lanes), padded(lanes, self.size)
+        count, lanes = length(lanes), padded(lanes, self.block)
         total = length(lanes)
-        if total == self.size:
-            return take(block(lanes), slice(count))
-        shape = (total // self.size, self.size)
-        results = jax.lax.map(block, jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), lanes))
+        if total == self.block:
+            return take(each(lanes), slice(count))
+        shape = (total // self.block, self.block)
+        results = jax.lax.map(each, jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), lanes))
         return jax.tree.map(lambda x: x.reshape(total, *x.shape[2:])[:count], results)

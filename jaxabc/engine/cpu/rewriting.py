@@ -35,6 +35,8 @@ _UNSHARED_WORK = 4096  # In products of three sides of a matrix: well below what
 
 def for_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, rewritten. It must be applied after any `vmap`."""
+    # XLA makes one kernel of a single lane's small loops, and cannot if they hold a barrier.
+    is_one_lane = getattr(function, "block", None) == 1
 
     def rewritten(*args: Any) -> Any:
         token = TRACING_FOR_CPU.set(True)
@@ -42,7 +44,7 @@ def for_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
             closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         finally:
             TRACING_FOR_CPU.reset(token)
-        outputs = core.jaxpr_as_fun(rewrite(closed))(*jax.tree.leaves(args))
+        outputs = core.jaxpr_as_fun(rewrite(closed, fence=is_one_lane))(*jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     rewritten.__name__ = getattr(function, "__name__", type(function).__name__)
