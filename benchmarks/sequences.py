@@ -7,6 +7,7 @@ on every core. The yardstick and msprime use one core.
 """
 
 import functools
+import itertools
 import time
 
 import msprime
@@ -64,7 +65,8 @@ def main():
     common.print_hardware()
     cases = [
         ("63 × 360, (V, H)", (63, 360), SUMMARIES[:2], 200_000),
-        ("630 × 360, (V, H)", (630, 360), SUMMARIES[:2], 4096),
+        ("630 × 360, (V, H)", (630, 360), SUMMARIES[:2], 32_768),
+        ("6,300 × 360, (V, H)", (6300, 360), SUMMARIES[:2], 4096),
         ("63 × 3,600, (V, H)", (63, 3600), SUMMARIES[:2], 16_384),
         ("63 × 360, all five summaries", (63, 360), SUMMARIES, 20_000),
     ]
@@ -77,6 +79,8 @@ def main():
         rows.append([name, ours.rate, ours.in_c, peer, *ratios, ours.compile_seconds])
     header = ["Sample", "jaxabc", "C", "msprime", "× C", "× msprime", "Compiling, s"]
     common.print_table(header, rows, title="Sequences: simulations a second")
+    for (smaller, quicker, *_), (larger, slower, *_) in itertools.pairwise(rows[:3]):
+        print(f"Ten times the sequences, {smaller} to {larger}: {quicker / slower:.1f} × the cost")
 
 
 if __name__ == "__main__":

@@ -6,25 +6,20 @@ branch are a range of positions. In Kingman's coalescent the n − 1 gaps close 
 order, and while k lineages remain the next merger comes at rate k (k − 1) / 2.
 """
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxabc import random
 from jaxabc.core.arguments import check_count
-from jaxabc.core.loops.lanes import (
-    MOST_COMPARED_ROWS,
-    add_at,
-    fold_rows,
-    look_up,
-    pooled,
-    running_sum,
-    stored,
-)
+from jaxabc.core.loops.lanes import MOST_COMPARED_ROWS, fold_rows, pooled, running_sum
 from jaxabc.core.pytrees import Struct
 from jaxabc.core.rng.threefry import key_pair
 from jaxabc.core.types import Key
+from jaxabc.models.genetics.stepwise.blocks import apart, for_each, in_blocks, read, write
 
 __all__ = ["Branches", "Tree", "coalescent"]
 
@@ -141,6 +136,9 @@ def merger_rates(num_leaves: int) -> Array:
 
 def shuffled(keys: Key, size: int, stream: int) -> Array:
     """A uniform permutation of `range(size)` for each of a row of keys, as a column."""
+    if size > MOST_COMPARED_ROWS:
+        shuffle = functools.partial(_shuffle_rows, size=size, stream=stream)
+        return jax.vmap(in_blocks(shuffle, size), out_axes=1)(jnp.stack(key_pair(keys), -1))
     number = jnp.arange(size, dtype=jnp.int32)[:, None]
     offsets = random.to_index(random.words(keys, number, stream=stream), number + 1)
 
@@ -150,17 +148,28 @@ def shuffled(keys: Key, size: int, stream: int) -> Array:
             (places == row) | (places == row - offset), places ^ row ^ (row - offset), places
         )
 
-    def swap_entries(done: Array, table: Array) -> Array:
-        """The same steps from the last, each reading and writing only its two entries."""
-        row = size - 1 - done
-        here, other = jnp.full(len(keys), row), row - offsets[row]
-        gap = stored(look_up(table, other) + size - look_up(table, here)) - size
-        return add_at(add_at(table, here, gap), other, -gap)
+    return fold_rows(swap_places, jnp.broadcast_to(number, offsets.shape), offsets)
 
-    table = jnp.broadcast_to(number, offsets.shape)
-    if size <= MOST_COMPARED_ROWS:
-        return fold_rows(swap_places, table, offsets)
-    return lax.fori_loop(0, size, swap_entries, table.ravel()).reshape(table.shape)
+
+def _shuffle_rows(keys: Array, size: int, stream: int) -> Array:
+    """The same steps, each moving only two entries, with a row for each key."""
+    number, total = jnp.arange(size, dtype=jnp.uint32), len(keys) * size
+    starts = size * jnp.arange(len(keys), dtype=jnp.uint32)[:, None]
+
+    def choose() -> Array:
+        offsets = random.to_index(random.words(keys[:, None], number, stream=stream), number + 1)
+        return starts + number - offsets.astype(jnp.uint32)
+
+    def swap(place: Array, elements: Array) -> Array:
+        other = read(others, place)
+        return write(write(elements, place, read(elements, other)), other, place)
+
+    def invert(place: Array, places: Array) -> Array:
+        return write(places, read(elements, place), place)
+
+    others, empty = apart(choose).ravel(), jnp.zeros(total, jnp.uint32)
+    elements = for_each(0, total, swap, empty)
+    return (for_each(0, total, invert, empty).reshape(-1, size) - starts).astype(jnp.int32)
 
 
 @pooled

@@ -7,6 +7,7 @@ import pytest
 from scipy import linalg, stats
 
 from jaxabc import models
+from jaxabc.models.genetics.dna.clades import Clades
 from jaxabc.models.genetics.dna.mutation import find_epoch
 from tests.models.dna.reference import (
     LEVEL,
@@ -49,6 +50,10 @@ def check_summaries_are_those_of_the_bases(alignment):
 
 def test_summaries_are_those_of_the_bases():
     check_summaries_are_those_of_the_bases(alignments([0, 0.01, 0.1, 1, 30]))
+
+
+def test_a_large_sample_has_the_summaries_of_its_bases():
+    check_summaries_are_those_of_the_bases(alignments([0, 0.02, 0.3, 5], sizes=(130, 9), count=20))
 
 
 @pytest.mark.slow
@@ -107,3 +112,15 @@ def test_an_epoch_is_found_in_a_short_table_and_in_a_long_one(rows):
     place = (rng.integers(0, 2 * ends[-1] + 4) / 2).astype(np.float32)
     expected = np.minimum((ends <= place).sum(0), rows - 1)
     np.testing.assert_array_equal(jax.jit(find_epoch)(ends, place), expected)
+
+
+@pytest.mark.parametrize("leaves", [128, 129, 256])
+def test_a_clade_ends_where_the_next_lineage_of_its_epoch_starts(leaves):
+    rng, lanes = np.random.default_rng(leaves), np.arange(600)
+    splits = rng.permuted(np.tile(np.arange(1, leaves, dtype=np.int32)[:, None], 600), axis=0)
+    epoch = rng.integers(0, leaves - 1, 600) >> rng.integers(0, 8, 600)
+    lineage = rng.integers(0, epoch + 2)
+    first, stop = jax.jit(lambda splits: Clades(splits).below(epoch, lineage))(splits)
+    np.testing.assert_array_equal(first, np.where(lineage, splits[lineage - 1, lanes], 0))
+    later = (np.arange(leaves - 1)[:, None] <= epoch) & (splits > np.asarray(first))
+    np.testing.assert_array_equal(stop, np.where(later, splits, leaves).min(0))

@@ -45,10 +45,11 @@ class Alignment(Struct):
         Returns:
             The alignment, with its summaries.
         """
-        bases = _check_bases(bases)
-        counts = (bases[:, :, None] == jnp.arange(4)).sum(0, dtype=jnp.int32)
-        variable = (counts.max(-1) < len(bases)).sum()
-        return cls(bases, counts, variable.astype(float), _count_distinct(bases).astype(float))
+        array = _check_bases(bases)
+        counts = jnp.stack([(array == base).sum(0, dtype=np.int32) for base in range(4)], -1)
+        variable = (counts.max(-1) < len(array)).sum()
+        distinct = _count_distinct(array)
+        return cls(jnp.asarray(array), counts, variable.astype(float), distinct.astype(float))
 
     @property
     def num_sequences(self) -> int:
@@ -111,17 +112,21 @@ def _count_distinct(bases: Array) -> Array:
     return (~repeats).sum()
 
 
-def _check_bases(bases: Any) -> Array:
+def _check_bases(bases: Any) -> Any:
+    """The bases as `int8`; in NumPy if they are known, which counts them far sooner."""
     array = bases if is_traced(bases) else np.asarray(bases)
     if array.ndim != 2 or array.dtype.kind not in "iuf" or len(array) < 2 or not array.size:
         raise ValueError(
             "An alignment must be an integer array of two or more sequences by sites, with "
             f"A = 0, G = 1, C = 2, T = 3; got {array.dtype} of shape {array.shape}."
         )
-    if not is_traced(array) and not np.isin(array, range(4)).all():
-        sequence, site = np.argwhere(~np.isin(array, range(4)))[0]
+    if is_traced(array):
+        return array.astype(jnp.int8)
+    wrong = (array != 0) & (array != 1) & (array != 2) & (array != 3)
+    if wrong.any():
+        sequence, site = np.argwhere(wrong)[0]
         raise ValueError(
             f"Sequence {sequence} has {array[sequence, site]} at site {site}, but bases are coded "
             "A = 0, G = 1, C = 2, T = 3. Drop the sites that have gaps or ambiguous bases."
         )
-    return jnp.asarray(array).astype(jnp.int8)
+    return array.astype(np.int8)

@@ -13,20 +13,31 @@ sequences share it with probability at most 2⁻⁶².
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxabc import random
-from jaxabc.core.loops.lanes import add_at, fold_rows, look_up, running_sum, stored
+from jaxabc.core.loops.lanes import (
+    MOST_COMPARED_ROWS,
+    add_at,
+    fold_rows,
+    look_up,
+    running_sum,
+    stored,
+)
 from jaxabc.core.pytrees import Struct
+from jaxabc.models.genetics.distinct import count_distinct
 from jaxabc.models.genetics.dna.alignments import Alignment
+from jaxabc.models.genetics.dna.clades import Clades, bit, bits_from, word_starts
 from jaxabc.models.genetics.dna.substitution import Jumps
+from jaxabc.models.genetics.stepwise.blocks import in_blocks
 from jaxabc.models.genetics.trees import Tree
 
-_ALL = np.uint32(2**32 - 1)
 _HASH_KEY = np.array([0x243F6A88, 0x85A308D3], np.uint32)
 _HALVES = np.array([[0], [1]], np.uint32)
+_KINDS = np.array([[1], [2], [3]], np.int32)
 
 
 class Event(NamedTuple):
@@ -56,8 +67,10 @@ class Canvas(Struct):
         planes: The low and the high bit of each leaf's base at the current site, 32 to a word.
             They are held relative to the ancestor, by exclusive or.
         ancestor: The base at the root at the current site.
+        tallies: How many leaves have the ancestor ^ 1, ^ 2 and ^ 3 there.
         variable_sites: The number of variable sites before the current one.
-        hashes: The two halves of each leaf's hash, without the last event.
+        hashes: The two halves of each leaf's hash, without the last event. For a large sample
+            they are held like `steps`, so that an event need not pass over the leaves.
         last: That event's range of leaves, and what it adds to their hashes. Adding it a step
             late keeps XLA from computing the amount afresh for every leaf.
         steps: Each leaf's base at each site, less that of the leaf before.
@@ -67,6 +80,7 @@ class Canvas(Struct):
 
     planes: tuple[Array, ...]
     ancestor: Array
+    tallies: Array
     variable_sites: Array
     hashes: Array
     last: tuple[Array, Array, Array]
@@ -80,13 +94,10 @@ class Painter:
 
     def __init__(self, tree: Tree, jumps: Jumps, num_sites: int) -> None:
         self.num_leaves, self.num_sites, self.labels = tree.num_leaves, num_sites, tree.labels
-        self.lanes, self.num_words = len(tree.splits), -(-tree.num_leaves // 32)
-        self.word_starts = 32 * np.arange(self.num_words, dtype=np.int32)[:, None]
+        self.lanes, self.word_starts = len(tree.splits), word_starts(tree.num_leaves)
+        self.is_small = tree.num_leaves <= MOST_COMPARED_ROWS
         self.thresholds = jnp.moveaxis(jumps.thresholds, 0, -1)
-        splits = tree.splits.T.astype(jnp.int32)
-        self.starts = jnp.pad(splits, ((1, 0), (0, 0)))
-        # For each epoch, a bit at the first leaf of every lineage but the leftmost.
-        self.edges = running_sum(_bit(splits[:, None] - self.word_starts))
+        self.clades = Clades(tree.splits.T.astype(jnp.int32))
 
     def blank(self) -> Canvas:
         """The canvas before any event."""
@@ -94,11 +105,13 @@ class Painter:
         def zeros(rows: int = 1, dtype: type = jnp.int32) -> Array:
             return jnp.zeros(rows * self.lanes, dtype)
 
+        hashes = zeros(2 * self.num_leaves, jnp.uint32)
         return Canvas(
-            planes=(jnp.zeros((self.num_words, self.lanes), jnp.uint32),) * 2,
+            planes=(jnp.zeros((len(self.word_starts), self.lanes), jnp.uint32),) * 2,
             ancestor=zeros(),
+            tallies=jnp.zeros((3, self.lanes), jnp.int32),
             variable_sites=zeros(),
-            hashes=jnp.zeros((2, self.num_leaves, self.lanes), jnp.uint32),
+            hashes=hashes.reshape(2, self.num_leaves, -1) if self.is_small else hashes,
             last=(zeros(), zeros(), jnp.zeros((2, self.lanes), jnp.uint32)),
             steps=zeros(self.num_leaves * self.num_sites, jnp.int8),
             counts=zeros(self.num_sites * 4),
@@ -107,20 +120,27 @@ class Painter:
 
     def paint(self, canvas: Canvas, event: Event) -> Canvas:
         """The canvas after one more event."""
-        first, stop = self._descendants(event)
-        planes = [jnp.where(event.first, 0, plane) for plane in canvas.planes]
+        first, stop = self.clades.below(event.epoch, event.lineage)
         ancestor = jnp.where(event.first, event.ancestor, canvas.ancestor)
-        low, high = (_any_bit(plane & _bit(first - self.word_starts)) for plane in planes)
+        low, high = (self._bit_of(plane, first) & ~event.first for plane in canvas.planes)
         old = ancestor ^ low ^ 2 * high.astype(jnp.int32)
         change = sum(event.chance < pick(old, row) for row in self.thresholds)
         outcome = stored(4 * jnp.where(event.site < self.num_sites, change, 0) + old)
         old, change = outcome & 3, outcome >> 2
-        inside = _bits_from(first - self.word_starts) & ~_bits_from(stop - self.word_starts)
+        inside = bits_from(first - self.word_starts) & ~bits_from(stop - self.word_starts)
+        planes = tuple(
+            jnp.where(event.first, 0, plane) ^ jnp.where(change >> shift & 1, inside, 0)
+            for shift, plane in enumerate(canvas.planes)
+        )
+        # The leaves below an event all have one base, since no younger event has come yet.
+        gains = (old ^ change == ancestor ^ _KINDS).astype(jnp.int32) - (old == ancestor ^ _KINDS)
+        tallies = jnp.where(event.first, 0, canvas.tallies) + gains * (stop - first)
         site = jnp.minimum(event.site, self.num_sites - 1)
         return self._note(canvas, site, first, stop, old, old ^ change).replace(
-            planes=tuple(planes[bit] ^ jnp.where(change >> bit & 1, inside, 0) for bit in (0, 1)),
+            planes=planes,
             ancestor=ancestor,
-            variable_sites=canvas.variable_sites + (event.first & self._varies(canvas.planes)),
+            tallies=tallies,
+            variable_sites=canvas.variable_sites + (event.first & self._varies(canvas.tallies)),
             ancestors=add_at(canvas.ancestors, event.site, event.first * (ancestor + 1)),
         )
 
@@ -132,24 +152,13 @@ class Painter:
         positions = jnp.argsort(self.labels, axis=1)
         gained = canvas.counts.reshape(self.num_sites, 4, -1)
         counts = gained + jnp.int32(self.num_leaves) * (root[:, None] == jnp.arange(4)[:, None])
-        variable = canvas.variable_sites + self._varies(canvas.planes)
+        variable = canvas.variable_sites + self._varies(canvas.tallies)
         return Alignment(
             bases=jnp.moveaxis(bases, -1, 0)[jnp.arange(self.lanes)[:, None], positions],
             counts=jnp.moveaxis(counts, -1, 0),
             variable_sites=jnp.where(valid, variable.astype(float), jnp.nan),
-            haplotypes=jnp.where(valid, _count_distinct(*_hashes(canvas)), jnp.nan),
+            haplotypes=jnp.where(valid, self._count_haplotypes(canvas), jnp.nan),
         )
-
-    def _descendants(self, event: Event) -> tuple[Array, Array]:
-        """The range of leaves below an event: up to the first leaf of the next lineage."""
-        first = look_up(self.starts, event.lineage)
-        stop = jnp.full_like(first, self.num_leaves)
-        for word in reversed(range(self.num_words)):
-            edges = look_up(self.edges, event.epoch * self.num_words + word)
-            later = edges & _bits_from(first + 1 - 32 * word)
-            lowest = 31 - lax.clz(later & -later).astype(jnp.int32)
-            stop = jnp.where(later == 0, stop, 32 * word + lowest)
-        return first, stored(stop)
 
     def _note(
         self, canvas: Canvas, site: Array, first: Array, stop: Array, old: Array, new: Array
@@ -161,34 +170,36 @@ class Painter:
             steps = add_at(steps, end * self.num_sites + site, sign * (new - old))
             counts = add_at(counts, 4 * site + base, sign * (stop - first))
         return canvas.replace(
-            hashes=_hashes(canvas), last=(first, stop, amounts), steps=steps, counts=counts
+            hashes=self._hashes(canvas), last=(first, stop, amounts), steps=steps, counts=counts
         )
 
-    def _varies(self, planes: tuple[Array, ...]) -> Array:
-        """Whether any leaf differs from the first."""
-        low, high = (plane ^ -(plane[0] & 1) for plane in planes)
-        leaves = (2 ** np.minimum(self.num_leaves - self.word_starts, 32).astype(np.int64)) - 1
-        return _any_bit((low | high) & leaves.astype(np.uint32))
+    def _bit_of(self, plane: Array, leaf: Array) -> Array:
+        if self.is_small:
+            return functools.reduce(jnp.bitwise_or, plane & bit(leaf - self.word_starts)) != 0
+        return look_up(plane, leaf >> 5) & bit(leaf & 31) != 0
 
+    def _varies(self, tallies: Array) -> Array:
+        """Whether some leaves, but not all, have one of the bases that the root has not."""
+        one, two, three = ((tally > 0) & (tally < self.num_leaves) for tally in tallies)
+        return one | two | three
 
-def _hashes(canvas: Canvas) -> Array:
-    first, stop, amounts = canvas.last
-    leaf = jnp.arange(canvas.hashes.shape[1], dtype=jnp.int32)[:, None]
-    return canvas.hashes + jnp.where((first <= leaf) & (leaf < stop), amounts[:, None], 0)
+    def _hashes(self, canvas: Canvas) -> Array:
+        """The canvas's `hashes`, with its last event."""
+        hashes, (first, stop, amounts) = canvas.hashes, canvas.last
+        if self.is_small:
+            leaf = jnp.arange(self.num_leaves, dtype=jnp.int32)[:, None]
+            return hashes + jnp.where((first <= leaf) & (leaf < stop), amounts[:, None], 0)
+        for half, amount in enumerate(amounts):
+            hashes = add_at(add_at(hashes, 2 * first + half, amount), 2 * stop + half, -amount)
+        return hashes
 
-
-def _bit(position: Array) -> Array:
-    """The word with one bit set, or none if the position is outside it."""
-    return jnp.uint32(1) << position.astype(jnp.uint32)
-
-
-def _bits_from(position: Array) -> Array:
-    """The word with every bit from `position` on set."""
-    return _ALL << jnp.maximum(position, 0).astype(jnp.uint32)
-
-
-def _any_bit(words: Array) -> Array:
-    return functools.reduce(jnp.bitwise_or, words) != 0
+    def _count_haplotypes(self, canvas: Canvas) -> Array:
+        hashes = self._hashes(canvas)
+        if self.is_small:
+            return _count_by_pairs(*hashes)
+        hashes = running_sum(hashes.reshape(self.num_leaves, 2, -1))
+        count = in_blocks(_count_by_table, self.num_leaves)
+        return jax.vmap(count, 1)(hashes[:, 0], hashes[:, 1])
 
 
 def pick(base: Array, values: Array) -> Array:
@@ -210,7 +221,11 @@ def draw_base(word: Array, bounds: Array) -> Array:
     return (chance > bounds[0]).astype(jnp.int32) + (chance > bounds[1]) + (chance > bounds[2])
 
 
-def _count_distinct(low: Array, high: Array) -> Array:
+def _count_by_table(low: Array, high: Array) -> Array:
+    return count_distinct(high >> 1, low, high)  # The lowest bit is the least even.
+
+
+def _count_by_pairs(low: Array, high: Array) -> Array:
     """The number of distinct hashes: the sum over the leaves of 1 / (the leaves with that hash)."""
 
     def count(copies: Array, row: Array, row_low: Array, row_high: Array) -> Array:

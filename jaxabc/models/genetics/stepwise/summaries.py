@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxabc.models.genetics.stepwise.blocks import apart, for_each, read, repeat_while, tally, write
+from jaxabc.models.genetics.distinct import count_distinct
+from jaxabc.models.genetics.stepwise.blocks import apart, tally
 
 MAX_SPREAD = 2**16
 """Repeat numbers at one locus must differ by less than this."""
@@ -64,40 +65,13 @@ def diversity(repeats: Array) -> Diversity:
 def count_haplotypes(repeats: Array) -> Array:
     """The number of distinct haplotypes in each sample of `repeats` (samples, loci, individuals).
 
-    One hash of a haplotype chooses its slot in a table, and another is stored there. Two haplotypes
-    count as one only if both collide: in fewer than 1 sample in 1e10 for each individual.
+    One hash of a haplotype chooses its slot in a table, and another is compared there. Two
+    haplotypes count as one only if both collide: in under 1 sample in 1e10 for each individual.
     """
-    num_samples, num_loci, num_individuals = repeats.shape
-    total = num_samples * num_individuals
-    num_slots = 1 << (3 * num_individuals).bit_length()
-    starts = num_slots * jnp.arange(num_samples, dtype=jnp.uint32)[:, None]
+    num_samples, num_loci, _ = repeats.shape
     rows = repeats.astype(jnp.int32).reshape(num_samples, -1)
-    homes = apart(lambda rows: starts + (_hash(rows, num_loci, 0) & (num_slots - 1)), rows).ravel()
-    marks = apart(lambda rows: jnp.maximum(_hash(rows, num_loci, 1), 1), rows).ravel()
-
-    def insert(table: Array, slot: Array, mark: Array) -> tuple[Array, Array]:
-        table = write(table, slot, jnp.where(read(table, slot) == 0, mark, read(table, slot)))
-        return table, read(table, slot) == mark
-
-    # Nine in ten find their home free or their own. These steps need not wait for each other.
-    def try_home(individual: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        table, waiting, count = state
-        table, found = insert(table, read(homes, individual), read(marks, individual))
-        return table, write(waiting, count, individual), count + ~found
-
-    empty = (jnp.zeros(shape, jnp.uint32) for shape in (num_samples * num_slots, total, ()))
-    table, waiting, count = for_each(0, total, try_home, tuple(empty))
-
-    # One probe a step. XOR with the number of misses keeps within the sample's own table.
-    def probe(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        done, misses, table = state
-        individual = read(waiting, done)
-        table, found = insert(table, read(homes, individual) ^ misses, read(marks, individual))
-        return done + found, jnp.where(found, 0, misses + 1), table
-
-    start = (*jnp.zeros(2, jnp.uint32), table)
-    table = repeat_while(lambda state: state[0] < count, probe, start, stride=total // 32 + 1)[2]
-    return (table != 0).astype(float).reshape(num_samples, num_slots).sum(axis=1)
+    homes = apart(lambda rows: _hash(rows, num_loci, 0), rows)
+    return count_distinct(homes, apart(lambda rows: _hash(rows, num_loci, 1), rows))
 
 
 def _hash(rows: Array, num_loci: int, seed: int) -> Array:
