@@ -30,6 +30,9 @@ from jaxabc.io.readers import sheet, text
 
 _READING_OPTIONS = ("columns", "count_column", "populations", "repeat_length", "ploidy", "sheet")
 _SAFETY_SECONDS = 90
+# The rate of the quickest base to change, over the mean: it is about 3 in mitochondrial DNA. Only
+# a long sequence, in which that rate times the sites passes the second number, is held to it.
+_FASTEST_BASE, _FASTEST_SEQUENCE = 10, 100_000
 
 
 @dataclasses.dataclass
@@ -216,9 +219,9 @@ def _sequences(options: Namespace, arguments: dict[str, Any]) -> Study:
 def _alignment(options: Namespace, arguments: dict[str, Any]) -> Study:
     bases = _read(readers.read_alignment, options, "populations").values
     count, length = bases.shape
-    # One more of each base keeps every frequency above zero.
-    frequencies = (np.array([np.sum(bases == base) for base in range(4)]) + 1) / (bases.size + 4)
-    defaults: dict[str, Any] = {"base_frequencies": tuple(frequencies.tolist())}
+    defaults: dict[str, Any] = {}
+    if "base_frequencies" not in arguments:
+        defaults["base_frequencies"] = _base_frequencies(bases, arguments, options)
     if "demography" not in arguments:
         watterson = (bases != bases[0]).any(axis=0).mean() / np.sum(1 / np.arange(1, count))
         defaults["prior"] = {"theta": dist.Uniform(0.0, max(0.1, round(6 * float(watterson), 2)))}
@@ -232,6 +235,33 @@ def _alignment(options: Namespace, arguments: dict[str, Any]) -> Study:
         tuned={"max_simulations": 500_000, "max_seconds": _SAFETY_SECONDS},
         made_for="human mitochondrial DNA",
     )
+
+
+def _base_frequencies(
+    bases: np.ndarray, arguments: dict[str, Any], options: Namespace
+) -> tuple[float, ...]:
+    """The alignment's, moved toward equal ones if one simulation would otherwise take minutes.
+
+    Where one base is nearly all, the others change far faster than the mean, and the simulator
+    draws its events at their rate.
+    """
+    # One more of each base keeps every frequency above zero.
+    found = (np.array([np.count_nonzero(bases == b) for b in range(4)]) + 1) / (bases.size + 4)
+    kappa = arguments.get("kappa", inspect.signature(models.sequences).parameters["kappa"].default)
+    fastest = max(_FASTEST_BASE, _FASTEST_SEQUENCE / bases.shape[1])
+    for evenness in (0, 0.001, 0.003, 0.01, 0.03, 0.1, 0.2, 1):
+        frequencies = found + evenness * (0.25 - found)
+        if models.f84(frequencies, kappa).rates.sum(1).max() <= fastest:
+            break
+    if evenness and options.command != "summarize":
+        say(
+            "note",
+            f"{found.max():.2%} of the bases are {'AGCT'[found.argmax()]}, which is too slow to "
+            f"simulate at this length. The model's shares of A, G, C and T are "
+            f"{', '.join(f'{share:.3g}' for share in frequencies)}; to choose them, use --set "
+            "base_frequencies=.",
+        )
+    return tuple(frequencies.tolist())
 
 
 def _microsatellites(options: Namespace, arguments: dict[str, Any]) -> Study:

@@ -237,7 +237,9 @@ def test_an_alignment_too_large_for_its_time_is_doubted(command, tmp_path):
     bases = np.where(rng.random((2000, 16_000)) < 1e-4, ord("G"), ord("A")).astype(np.uint8)
     records = (b">%d\n%s\n" % (i, row.tobytes()) for i, row in enumerate(bases))
     (tmp_path / "large.fasta").write_bytes(b"".join(records))
-    result = json.loads(command("run sequences large.fasta --json").out)
+    printed = command("run sequences large.fasta --json")
+    assert "99.99% of the bases are A" in printed.err
+    result = json.loads(printed.out)
     assert result["status"] == "max_seconds"
     assert {"near_prior", "narrowing"} & {doubt["kind"] for doubt in result["verdict"]}
 
