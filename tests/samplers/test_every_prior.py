@@ -1,6 +1,7 @@
 """When the data say nothing, every sampler gives back the prior, whatever the prior is."""
 
 import functools
+import gc
 import inspect
 import itertools
 
@@ -88,6 +89,14 @@ def stored_draws(monkeypatch):
     monkeypatch.setattr(families, "sample_distribution", pick)
 
 
+@pytest.fixture
+def no_collecting():
+    """Tracing is most of the time, and Python's collector a good part of that."""
+    gc.disable()
+    yield
+    gc.enable()
+
+
 def check(names):
     model = jaxabc.Model({name: CASES[name]() for name in names}, noise)
     reference = priors.draws_of(model.prior.sample)
@@ -112,6 +121,6 @@ def test_the_catalogue_has_every_distribution():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("names", GROUPS, ids="+".join)
-@pytest.mark.usefixtures("unoptimised", "stored_draws")
+@pytest.mark.usefixtures("unoptimised", "stored_draws", "no_collecting")
 def test_the_prior_comes_back(names):
     check(names)
