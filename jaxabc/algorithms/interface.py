@@ -130,7 +130,7 @@ def check_params(model: Model, params: Mapping[str, ArrayLike]) -> Params:
         if jnp.size(jnp.asarray(params[name])) != wanted.size:
             raise ValueError(
                 f"params[{name!r}] must have the shape {wanted.shape}, for one chain; got "
-                f"{jnp.shape(params[name])}. Use jax.vmap for several."
+                f"{jnp.asarray(params[name]).shape}. Use jax.vmap for several."
             )
     return Space(model).cast(dict(params))
 

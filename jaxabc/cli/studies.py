@@ -72,7 +72,7 @@ class Study:
             @functools.wraps(jaxabc.mcmc)
             def by_filter(key: Any, model: Model, _: Any, **options: Any) -> Posterior:
                 estimate = models.reaction_likelihood(model, self.data)
-                defaults = {"num_samples": 400, "max_simulations": 20_000}
+                defaults: dict[str, Any] = {"num_samples": 400, "max_simulations": 20_000}
                 return jaxabc.mcmc(
                     key, model.prior, None, likelihood=estimate, **defaults | options
                 )

@@ -72,7 +72,7 @@ def varying(tree: T, *others: PyTree) -> T:
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
     leaves = [x for x in jax.tree.leaves((tree, others)) if isinstance(x, jax.core.Tracer)]
-    either = functools.reduce(jnp.logical_or, (jnp.any(x != x) for x in leaves), False)
+    either = jnp.array([False, *(jnp.any(x != x) for x in leaves)]).any()
     return jax.tree.map(lambda x: jnp.where(either, x, x), tree)
 
 

@@ -98,7 +98,7 @@ def _tabled(loop: Loop, values: Sequence[Array]) -> frozenset[int]:
     }
 
     def drop_remade(values: Sequence[Array]) -> None:
-        rows = [
+        rows: list[Any] = [
             Row(x.reshape(len(x), -1), 0, x.shape[1:]) if i in found else x[0] if own[i] else x
             for i, x in enumerate(values)
         ]
@@ -174,8 +174,8 @@ def _work(
     def settled(tables: dict[int, Array], lanes: _Lanes) -> dict[int, Array]:
         return {i: write(x, lanes.item, lanes.pending[i]) for i, x in tables.items()}
 
-    def advance(lanes: _Lanes, constants: dict[int, Array], tables: dict[int, Array]) -> _Lanes:
-        step = functools.partial(_step, loop, tabled, is_fused, shared, stores | tables)
+    def advance(lanes: _Lanes, constants: dict[int, Array], tables: Any = None) -> _Lanes:
+        step = functools.partial(_step, loop, tabled, is_fused, shared, stores | (tables or {}))
         return _Lanes(
             lanes.item,
             *jax.vmap(step, -1, (0, -1, 0))(lanes.item, lanes.alive, constants | lanes.values),
@@ -189,7 +189,7 @@ def _work(
     item = jnp.arange(width, dtype=jnp.int32)
     edited = {}
     if max(tabled, default=-1) >= first:
-        edited = jax.eval_shape(lambda: advance(*loaded(states, item, alive[:width]), {})).pending
+        edited = jax.eval_shape(lambda: advance(*loaded(states, item, alive[:width]))).pending
     none = {i: Edit(*(jnp.full(x.shape, -1).astype(x.dtype) for x in e)) for i, e in edited.items()}
 
     def stretch(carry: Any) -> Any:

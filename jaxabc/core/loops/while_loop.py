@@ -61,6 +61,7 @@ def while_loop(
     if jit_is_disabled():  # The functions then see plain values.
         state, _ = lax.while_loop(goes_on, step, (init, limit))
         return state, ~_truth(cond(state))
+    structure: Any
     first, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, (init, limit)))
 
     def carry_of(pieces: Sequence[Array]) -> tuple[State, Array]:
@@ -93,7 +94,7 @@ def while_loop(
 
 def _pieces(leaves: Sequence[Array]) -> list[Array]:
     """Keys as their words, and short arrays as their elements: a short axis is not vectorised."""
-    arrays = map(key_words, leaves)
+    arrays: Any = map(key_words, leaves)
     return [piece for x in arrays for piece in (jnp.unstack(x.ravel()) if _is_short(x) else [x])]
 
 

@@ -67,7 +67,7 @@ def next_event(
 ) -> tuple[Array, Array]:
     """The next reaction's position, and the wait for it: infinite if none can happen, and NaN if
     a rate is negative, infinite or NaN. The position may be that of no reaction, past the last."""
-    first, second = threefry(words, (number.astype(jnp.uint32), np.uint32(0)))
+    first, second = threefry(words, (number.astype(jnp.uint32), jnp.uint32(0)))
     total, least = functools.reduce(jnp.add, rates), functools.reduce(jnp.minimum, rates)
     # The ticks to spare keep rounding from pushing a reaction out. They belong to no reaction, and
     # are waited for like the rest, so every rate is as it should be (thinning).

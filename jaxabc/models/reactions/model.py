@@ -84,7 +84,7 @@ def reactions(
     """
     prior = as_prior(prior)
     draws = draws_of(prior.sample, _CHECKED_DRAWS)
-    derived = getattr(prior, "derive", lambda params: {})
+    derived: Any = getattr(prior, "derive", lambda params: {})
     shapes = jax.eval_shape(prior.sample, jax.random.key(0))
     names = [*shapes, *jax.eval_shape(derived, shapes)]
     starts = _starts(initial, names)

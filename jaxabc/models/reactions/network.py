@@ -86,7 +86,7 @@ class Network:
 
     def _called(self, reaction: Reaction, counts: Counts, params: Params) -> Any:
         try:
-            return reaction.rate(dict(zip(self.species, counts, strict=True)), params)  # type: ignore[operator]
+            return reaction.rate(dict(zip(self.species, counts, strict=True)), params)  # type: ignore[operator, call-arg]
         except KeyError as error:
             raise ModelError(
                 f"The rate of {reaction.text!r} reads the unknown name {error}. "

@@ -141,7 +141,7 @@ def _kind(noise: Any, parameters: Collection[str]) -> tuple[str | None, float | 
     kind = str(noise[0] if is_pair else noise).lower()
     if kind not in _KINDS:
         raise ModelError(f"Unknown noise {noise!r}. {suggest(kind, _KINDS)}")
-    value = noise[1] if is_pair else _KINDS[kind]
+    value: Any = noise[1] if is_pair else _KINDS[kind]
     if isinstance(value, str) and value not in parameters:
         raise ModelError(
             f"The {kind} noise needs the parameter {value!r}, which the prior lacks. Write "
@@ -152,4 +152,4 @@ def _kind(noise: Any, parameters: Collection[str]) -> tuple[str | None, float | 
         isinstance(value, str) or (isinstance(value, numbers.Real) and 0 < float(value) <= largest)
     ):
         raise ModelError(f"The {kind} noise cannot have the argument {value!r}.")
-    return kind, value
+    return kind, value if isinstance(value, str) else float(value)
