@@ -87,6 +87,10 @@ class Coordinates:
                 transform = wrapped
             elif isinstance(support, _FarFromZero):
                 free = jnp.maximum(free, -_LARGEST_EXPONENT / 4)
+            elif support.kind in ("positive_definite", "lower_cholesky"):
+                is_log = np.arange(free_shape[-1]) >= free_shape[-1] - shape[-1]  # The diagonal.
+                largest = _LARGEST_EXPONENT / 2  # It may be squared.
+                free = jnp.where(is_log, jnp.clip(free, -largest, largest), free)
             elif support.kind not in ("real", "ordered_vector"):
                 free = jnp.clip(free, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
             yield name, transform, free
