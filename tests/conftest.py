@@ -16,6 +16,30 @@ settings.load_profile("seeded")
 programs._QUICK_OPTIONS["xla_backend_optimization_level"] = 0
 
 
+# These would take the default suite past ten minutes, so CI runs them as a step of their own.
+THOROUGH = (
+    "algorithms/",
+    "core/test_while_loop.py",
+    "engine/test_accelerator.py",
+    "engine/test_cuda.py",
+    "engine/test_devices.py",
+    "engine/test_tuning.py",
+    "io/test_killing.py",
+    "models/dna/test_augmented.py",
+    "models/dna/test_mutation.py",
+    "models/test_microsatellites.py",
+    "release/test_stored_runs.py",
+    "samplers/test_hard_priors.py",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.relative_to(Path(__file__).parent).as_posix().startswith(THOROUGH):
+            item.add_marker(pytest.mark.thorough)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory):
     own = tmp_path_factory.getbasetemp()
