@@ -16,7 +16,7 @@ from jaxabc.core.pytrees import Struct, take, varying
 from jaxabc.core.rng.keys import Stream, check_key, key_at
 from jaxabc.core.space import Space
 from jaxabc.core.types import Array, ArrayLike, Key
-from jaxabc.core.weights import normalize
+from jaxabc.core.weights import normalize, ranked
 
 
 class Algorithm(NamedTuple):
@@ -145,4 +145,4 @@ def lowest(size: int, *batches: tuple[Row, Array]) -> tuple[Row, Array]:
     """The `size` rows of lowest score, and those scores; of equal ones, the first."""
     rows, scores = jax.tree.map(lambda *parts: jnp.concatenate(parts), *batches)
     scores = jnp.where(jnp.isnan(scores), jnp.inf, scores)
-    return take((rows, scores), jnp.argsort(scores, stable=True)[:size])
+    return take((rows, scores), ranked(scores)[1][:size])

@@ -116,3 +116,12 @@ def _invert(weights: jax.Array, levels: jax.Array) -> jax.Array:
     method = "compare_all" if ticks.size * targets.size <= _MOST_PAIRS else "scan"
     found = jnp.searchsorted(ticks, targets, side="right", method=method)
     return jnp.minimum(found, len(weights) - 1).astype(jnp.int32)
+
+
+def ranked(scores: Array) -> tuple[jax.Array, jax.Array]:
+    """Scores, which are never negative, in order; they sort faster as integers."""
+    words = jax.lax.bitcast_convert_type(jnp.abs(scores), f"int{8 * scores.dtype.itemsize}")
+    words, order = jax.lax.sort(
+        (words, jax.lax.iota(jnp.int32, len(scores))), num_keys=1, is_stable=True
+    )
+    return jax.lax.bitcast_convert_type(words, scores.dtype), order

@@ -11,6 +11,7 @@ from jax import lax
 from jaxabc.core import counts
 from jaxabc.core.rng.keys import Stream, key_at
 from jaxabc.core.types import Array, Key, PyTree
+from jaxabc.core.weights import ranked
 from jaxabc.engine.packing import Packing
 from jaxabc.engine.placement import over_lanes
 
@@ -26,13 +27,6 @@ class Found(NamedTuple):
     threshold: Any
     tied: Any
     invalid: Any
-
-
-def ranked(scores: Array) -> tuple[jax.Array, jax.Array]:
-    """Scores, which are never negative, in order; they sort faster as integers."""
-    words = lax.bitcast_convert_type(jnp.abs(scores), f"int{8 * scores.dtype.itemsize}")
-    words, order = lax.sort((words, lax.iota(jnp.int32, len(scores))), num_keys=1, is_stable=True)
-    return lax.bitcast_convert_type(words, scores.dtype), order
 
 
 def count_equal(scores: Array, threshold: Array) -> jax.Array:

@@ -16,12 +16,13 @@ from jax.sharding import Mesh
 from jaxabc.core import counts
 from jaxabc.core.pytrees import Struct, float_dtype
 from jaxabc.core.types import Array, Key, PyTree
+from jaxabc.core.weights import ranked
 from jaxabc.engine.cpu.gathers import Gather, lowest
 from jaxabc.engine.cpu.numpy_rules import stable_order
 from jaxabc.engine.packing import Packing
 from jaxabc.engine.placement import OnOnlyRow, OnShards
 from jaxabc.engine.runner import Engine
-from jaxabc.engine.scans import Draw, Found, Scan, count_equal, ranked
+from jaxabc.engine.scans import Draw, Found, Scan, count_equal
 
 
 class Search(Struct):

@@ -15,9 +15,10 @@ from scipy import stats
 import jaxabc
 from benchmarks import common
 from benchmarks.microsatellites import YARDSTICK_MODELS, msprime_repeats, numpy_summaries
+from jaxabc.core.loops import blocks
 from jaxabc.engine.simulation import Simulations
 from jaxabc.models import Demography, microsatellites
-from jaxabc.models.genetics.stepwise import blocks, mutation
+from jaxabc.models.genetics.stepwise import mutation
 
 # Nine loci make two groups of five, with one to spare.
 SIZE, LOCI = 14, 9

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxabc.core.loops import edits, fusing
+from jaxabc.core.loops.blocks import read, write
 from jaxabc.core.loops.edits import Edit, Row
 from jaxabc.core.machine import TRACING_FOR_CPU
 from jaxabc.core.model.costs import Cost
@@ -92,9 +93,7 @@ def _tabled(loop: Loop, values: Sequence[Array]) -> frozenset[int]:
     """The large arrays of each item's own, less those that a step makes anew."""
     first, own = len(loop.own), (*loop.own, *[True] * len(loop.step.invars))
     found = {
-        i
-        for i, shape in enumerate(loop.shapes)
-        if own[i] and np.prod(shape) > edits.LARGEST_SMALL and isinstance(values[i].dtype, np.dtype)
+        i for i, shape in enumerate(loop.shapes) if own[i] and np.prod(shape) > edits.LARGEST_SMALL
     }
 
     def drop_remade(values: Sequence[Array]) -> None:
@@ -169,10 +168,10 @@ def _work(
         last = _work(loop, tabled, width, True, padded, jnp.pad(alive, (0, width - count)))
         return [x[:count] for x in last]
     width, (shared, stores) = min(width, count), _split(loop, tabled, values)
-    write = _write_in_turn if is_fused else _write_at_once
+    enter = _write_in_turn if is_fused else _write_at_once
 
     def settled(tables: dict[int, Array], lanes: _Lanes) -> dict[int, Array]:
-        return {i: write(x, lanes.item, lanes.pending[i]) for i, x in tables.items()}
+        return {i: enter(x, lanes.item, lanes.pending[i]) for i, x in tables.items()}
 
     def advance(lanes: _Lanes, constants: dict[int, Array], tables: Any = None) -> _Lanes:
         step = functools.partial(_step, loop, tabled, is_fused, shared, stores | (tables or {}))
@@ -234,10 +233,7 @@ def _put_at_once(stores: dict[int, Array], item: Array, values: dict[int, Array]
 
 def _put_in_turn(stores: dict[int, Array], item: Array, values: dict[int, Array]) -> Any:
     def put(lane: Array, stores: dict[int, Array]) -> dict[int, Array]:
-        return {
-            i: _update(x, _element(values[i], lane, -1), _element(item, lane))
-            for i, x in stores.items()
-        }
+        return {i: write(x, read(item, lane), read(values[i], lane, -1)) for i, x in stores.items()}
 
     return lax.fori_loop(0, len(item), put, stores)
 
@@ -253,14 +249,10 @@ def _write_in_turn(table: Array, item: Array, pending: Edit) -> Array:
     rows = jnp.repeat(item, pending.place.shape[1])
     places, values = pending.place.ravel(), pending.value.ravel()
 
-    def write(i: Array, table: Array) -> Array:
-        row, place = _element(rows, i), _element(places, i)
+    def enter(i: Array, table: Array) -> Array:
+        row, place = read(rows, i), read(places, i)
         old = lax.dynamic_slice(table, (row, place), (1, 1), allow_negative_indices=False)
-        new = jnp.where(place < 0, old, _element(values, i))
+        new = jnp.where(place < 0, old, read(values, i))
         return lax.dynamic_update_slice(table, new, (row, place), allow_negative_indices=False)
 
-    return lax.fori_loop(0, len(rows), write, table)
-
-
-_element = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
-_update = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+    return lax.fori_loop(0, len(rows), enter, table)

@@ -5,7 +5,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from jaxabc.models.genetics.stepwise.blocks import apart, for_each, read, repeat_while, write
+from jaxabc.core.loops.blocks import apart, for_each, read, repeat_while, write
 
 
 def count_distinct(homes: Array, *marks: Array) -> Array:

@@ -15,11 +15,11 @@ from jax import Array
 
 from jaxabc import random
 from jaxabc.core.arguments import check_count
+from jaxabc.core.loops.blocks import apart, for_each, in_blocks, read, write
 from jaxabc.core.loops.lanes import MOST_COMPARED_ROWS, fold_rows, pooled, running_sum
 from jaxabc.core.pytrees import Struct
 from jaxabc.core.rng.threefry import key_pair
 from jaxabc.core.types import Key
-from jaxabc.models.genetics.stepwise.blocks import apart, for_each, in_blocks, read, write
 
 __all__ = ["Branches", "Tree", "coalescent"]
 

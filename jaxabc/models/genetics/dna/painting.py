@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 
 from jaxabc import random
+from jaxabc.core.loops.blocks import in_blocks
 from jaxabc.core.loops.lanes import (
     MOST_COMPARED_ROWS,
     add_at,
@@ -32,7 +33,6 @@ from jaxabc.models.genetics.distinct import count_distinct
 from jaxabc.models.genetics.dna.alignments import Alignment
 from jaxabc.models.genetics.dna.clades import Clades, bit, bits_from, word_starts
 from jaxabc.models.genetics.dna.substitution import Jumps
-from jaxabc.models.genetics.stepwise.blocks import in_blocks
 from jaxabc.models.genetics.trees import Tree
 
 _HASH_KEY = np.array([0x243F6A88, 0x85A308D3], np.uint32)

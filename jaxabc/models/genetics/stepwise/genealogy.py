@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxabc import random
+from jaxabc.core.loops.blocks import apart, for_each, in_blocks, read, write
 from jaxabc.core.types import Key
-from jaxabc.models.genetics.stepwise.blocks import apart, for_each, in_blocks, read, write
 
 _WAITS, _SPLITS, _PLACES = range(3)
 

@@ -12,13 +12,13 @@ from jax import Array
 
 from jaxabc import random
 from jaxabc.core.arguments import check_count
+from jaxabc.core.loops.blocks import in_blocks
 from jaxabc.core.model.model import Model
 from jaxabc.core.priors.prior import Params, replace_prior
 from jaxabc.core.pytrees import is_traced
 from jaxabc.core.status import warn
 from jaxabc.core.types import ArrayLike, Key, PriorLike, PyTree
 from jaxabc.models.genetics.demographies import Demography, get_demography
-from jaxabc.models.genetics.stepwise.blocks import in_blocks
 from jaxabc.models.genetics.stepwise.genealogy import draw_ages
 from jaxabc.models.genetics.stepwise.mutation import MAX_LOCI, MAX_MUTATIONS, mutate
 from jaxabc.models.genetics.stepwise.summaries import MAX_SPREAD, count_haplotypes, diversity

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxabc.core.loops.blocks import apart, for_each, read, repeat_while, take, write
 from jaxabc.core.rng.threefry import Pair, key_pair, threefry
 from jaxabc.core.types import Key
 from jaxabc.models.genetics.stepwise import skellam
-from jaxabc.models.genetics.stepwise.blocks import apart, for_each, read, repeat_while, take, write
 from jaxabc.models.genetics.stepwise.genealogy import draw_parents
 
 MAX_LOCI = 8

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxabc.core.loops.blocks import apart, tally
 from jaxabc.models.genetics.distinct import count_distinct
-from jaxabc.models.genetics.stepwise.blocks import apart, tally
 
 MAX_SPREAD = 2**16
 """Repeat numbers at one locus must differ by less than this."""
