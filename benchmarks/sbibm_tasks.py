@@ -1,4 +1,4 @@
-"""Seven tasks of the sbibm benchmark (Lueckmann et al. 2021), as JAX models.
+"""The ten tasks of the sbibm benchmark (Lueckmann et al. 2021), as JAX models.
 
 Each has one vector parameter, "theta", in the benchmark's order. The observations and reference
 posteriors are read from the benchmark's wheel, which is never installed or unpacked.
@@ -36,6 +36,9 @@ def find_wheel(folder: Path = CACHE) -> Path:
 
 def read(wheel: Path, task: str, number: int, name: str) -> np.ndarray:
     """One of the CSV files that go with an observation."""
+    if task in ("slcp_distractors", "bernoulli_glm_raw"):  # They share their plain task's folder.
+        task, _, variant = task.rpartition("_")
+        name = name.replace("observation", f"observation_{variant}")
     with zipfile.ZipFile(wheel) as archive:
         content = archive.read(f"sbibm/tasks/{task}/files/num_observation_{number}/{name}")
     text = bz2.decompress(content) if name.endswith(".bz2") else content
@@ -57,6 +60,10 @@ def gaussian_linear() -> jaxabc.Model:
     return jaxabc.Model({"theta": dist.Normal(0.0, math.sqrt(0.1)).expand([10])}, simulate)
 
 
+def gaussian_linear_uniform() -> jaxabc.Model:
+    return gaussian_linear().replace(prior={"theta": dist.Uniform(-1.0, 1.0).expand([10])})
+
+
 def slcp() -> jaxabc.Model:
     def simulate(key, params):
         theta = params["theta"]
@@ -69,6 +76,25 @@ def slcp() -> jaxabc.Model:
     return jaxabc.Model({"theta": dist.Uniform(-3.0, 3.0).expand([5])}, simulate)
 
 
+def slcp_distractors() -> jaxabc.Model:
+    """slcp's 8 numbers, shuffled among 92 from a fixed mixture of 20 Student's t with 2 degrees."""
+    plain, rng = slcp(), np.random.RandomState(42)
+    centres = jnp.asarray(15 * rng.normal(size=(20, 92)))
+    factors = [
+        np.tril(rng.normal(size=(92, 92))) + np.diag(np.exp(rng.normal(size=92))) for _ in range(20)
+    ]
+    factors, order = 3 * jnp.asarray(np.array(factors)), rng.permutation(100)
+
+    def simulate(key, params):
+        which = jnp.arange(20) == random.to_index(random.words(key, 0, stream=1), 20)
+        spread = (
+            factors @ random.normal(key, 92, stream=2) / random.exponential(key, stream=3) ** 0.5
+        )
+        return jnp.concatenate([plain.simulator(key, params), which @ (centres + spread)])[order]
+
+    return plain.replace(simulator=simulate)
+
+
 def glm_design() -> np.ndarray:
     """An intercept, and a frozen white-noise stimulus at delays of 0 to 8 steps."""
     stimulus = np.random.RandomState(42).randn(100)
@@ -76,7 +102,7 @@ def glm_design() -> np.ndarray:
     return np.stack([np.ones(100), *delayed], axis=1)
 
 
-def bernoulli_glm() -> jaxabc.Model:
+def bernoulli_glm_raw() -> jaxabc.Model:
     design = jnp.asarray(glm_design())
     difference = np.eye(9) - np.eye(9, k=-1)
     smoothness = difference @ difference + np.diag(np.sqrt(np.arange(9) / 9))
@@ -85,10 +111,14 @@ def bernoulli_glm() -> jaxabc.Model:
 
     def simulate(key, params):
         spikes = random.uniform(key, 100) < jax.nn.sigmoid(design @ params["theta"])
-        return spikes.astype(design.dtype) @ design
+        return spikes.astype(design.dtype)
 
     prior = dist.MultivariateNormal(jnp.zeros(10), jnp.asarray(np.linalg.inv(precision)))
     return jaxabc.Model({"theta": prior}, simulate)
+
+
+def bernoulli_glm() -> jaxabc.Model:
+    return bernoulli_glm_raw().replace(summary=lambda spikes: spikes @ jnp.asarray(glm_design()))
 
 
 def solve(slope, start, interval: float, steps: int):
@@ -157,8 +187,11 @@ TASKS = {
         two_moons,
         gaussian_mixture,
         gaussian_linear,
+        gaussian_linear_uniform,
         slcp,
+        slcp_distractors,
         bernoulli_glm,
+        bernoulli_glm_raw,
         sir,
         lotka_volterra,
     )

@@ -1,6 +1,7 @@
 """A mixture density network (Bishop 1994) for targets given summaries."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxabc.analysis.fitting.networks import (
+    MOST_HELD_OUT,
     Layers,
     Scaler,
     apply_layers,
@@ -40,6 +42,11 @@ class Family:
     components: int = 1
     correlated: bool = False
 
+    @classmethod
+    def of(cls, size: int) -> "Family":
+        """As rich a mixture as keeps a network's last layer small."""
+        return cls(size, components=8 if size <= 6 else 3, correlated=size <= 16)
+
     @property
     def pairs(self) -> tuple[np.ndarray, ...]:
         """The row and the column of each free entry above the diagonal of U."""
@@ -58,6 +65,13 @@ class Family:
         if self.correlated:  # In units of the column's own precision, which are easier to learn.
             upper *= _pick(self.pairs[1], jnp.exp(log_diagonal))
         return Components(jax.nn.log_softmax(logits[0], axis=0), means, log_diagonal, upper)
+
+    def factors(self, mixture: Components) -> jax.Array:
+        """The matrices U, with the axes (row, column, component, example)."""
+        entries = [mixture.log_diagonal[:1] * 0, jnp.exp(mixture.log_diagonal), mixture.upper]
+        places = np.diag(1 + np.arange(self.size))
+        places[self.pairs] = 1 + self.size + np.arange(len(self.pairs[0]))
+        return jnp.concatenate(entries)[places]
 
     @full_precision()
     def standardize(self, mixture: Components, targets: Any) -> tuple[jax.Array, jax.Array]:
@@ -92,8 +106,10 @@ class Trend(Struct):
     whitening: Any
 
     @classmethod
-    def fit(cls, inputs: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> "Trend":
-        """Fit it in double precision, with the penalty that predicts held-out rows best."""
+    def fit(
+        cls, inputs: np.ndarray, targets: np.ndarray, weights: np.ndarray, held: int | None = None
+    ) -> "Trend":
+        """Fit it in double precision, with the penalty that best predicts the first `held` rows."""
         every = -(-len(inputs) // 100_000)
         inputs, targets, weights = (
             np.asarray(x[::every], float) for x in (inputs, targets, weights)
@@ -101,7 +117,7 @@ class Trend(Struct):
         weights = weights / weights.sum()
         centre, mean = weights @ inputs, weights @ targets
         inputs, targets = inputs - centre, targets - mean
-        held = num_held_out(len(inputs))
+        held = -(-held // every) if held else num_held_out(len(inputs))
         weighted = inputs[held:].T * weights[held:]
         values, vectors = np.linalg.eigh(weighted @ inputs[held:])
         moments = vectors.T @ (weighted @ targets[held:])
@@ -153,14 +169,17 @@ class Conditional(Struct):
         targets: np.ndarray,
         weights: np.ndarray,
         hidden: tuple[int, ...],
+        held: int | None = None,
+        used: np.ndarray | None = None,
     ) -> "Conditional":
-        """The linear fit, with a network that as yet changes it little."""
-        scaler = Scaler.fit(summaries)
+        """The linear fit, with a network that as yet changes it little. It is blind to the
+        summaries that are not `used`."""
+        scaler = Scaler.fit(summaries, used)
         layers = make_layers(rng, (summaries.shape[1], *hidden, family.num_outputs), last_scale=0)
         if family.components > 1:  # Components that start alike would stay so.
             means = layers[-1][1][family.components :][: family.components * family.size]
             means[:] = 0.3 * rng.normal(size=len(means))
-        return cls(scaler, Trend.fit(scaler(summaries), targets, weights), layers, family)
+        return cls(scaler, Trend.fit(scaler(summaries), targets, weights, held), layers, family)
 
     def train(
         self,
@@ -177,11 +196,15 @@ class Conditional(Struct):
         return self.replace(layers=layers), loss - self.trend.log_jacobian
 
     def linear(
-        self, summaries: np.ndarray, targets: np.ndarray, weights: np.ndarray
+        self,
+        summaries: np.ndarray,
+        targets: np.ndarray,
+        weights: np.ndarray,
+        held: int | None = None,
     ) -> tuple["Conditional", float]:
         """Its linear fit, with a network that adds nothing; and minus its mean log density on the
         held-out rows, up to a constant."""
-        held = num_held_out(len(weights))
+        held = min(held or num_held_out(len(weights)), MOST_HELD_OUT)
         residuals = self.trend.residuals(self.scaler(summaries[:held]), targets[:held])
         squares = np.sum(residuals**2, axis=1)
         layers = [*self.layers[:-1], jax.tree.map(np.zeros_like, self.layers[-1])]
@@ -191,3 +214,30 @@ class Conditional(Struct):
     def mixture(self, inputs: Any) -> Components:
         """The distribution of the trend's residuals at each row of scaled inputs."""
         return self.family.unpack(apply_layers(self.layers, inputs.T))
+
+    def log_prob(self, summaries: Any, targets: Any) -> jax.Array:
+        """The log density of each row of targets given its row of summaries; either may have only
+        one row."""
+        inputs = self.scaler(summaries)
+        terms = self.family.standardize(self.mixture(inputs), self.trend.residuals(inputs, targets))
+        return jax.nn.logsumexp(terms[1], axis=0) + self._log_constant()
+
+    @full_precision()
+    def log_prob_pairs(self, summaries: Any, targets: Any) -> jax.Array:
+        """The log density given each row of summaries (down), of each row of targets (across)."""
+        inputs, trend = self.scaler(summaries), self.trend
+        mixture, centre = self.mixture(inputs), targets.mean(axis=0)
+        offsets = self.family.standardize(mixture, trend.residuals(inputs, centre))[0]
+        white = trend.whitening @ (targets - centre).T
+
+        def add(squares: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+            return squares + (jnp.tensordot(row[0], white, (0, 0)) + row[1][..., None]) ** 2, None
+
+        zeros = jnp.zeros((*offsets.shape[1:], len(targets)))
+        squares = jax.lax.scan(add, zeros, (self.family.factors(mixture), offsets))[0]
+        terms = (mixture.log_weights + mixture.log_diagonal.sum(axis=0))[..., None] - squares / 2
+        return jax.nn.logsumexp(terms, axis=0) + self._log_constant()
+
+    def _log_constant(self) -> jax.Array:
+        log_jacobian = jnp.log(jnp.diagonal(self.trend.whitening)).sum()  # It is triangular.
+        return log_jacobian - self.family.size / 2 * math.log(2 * math.pi)

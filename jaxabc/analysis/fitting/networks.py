@@ -23,7 +23,7 @@ from jaxabc.core.settings import full_precision
 Layers = list[tuple[Any, Any]]
 
 _STEPS_PER_CALL = 16
-_MOST_HELD_OUT = 8192
+MOST_HELD_OUT = 8192
 _LEARNING_RATE = 6e-3
 _PATIENCE, _SMALLEST_GAIN = 3, 1e-3
 _MOST_WHITENED = 128
@@ -70,10 +70,12 @@ class Scaler(Struct):
     scale: Any
     mean: Any
     whitening: Any
+    reach: Any
 
     @classmethod
-    def fit(cls, rows: np.ndarray) -> "Scaler":
-        """Fit it to an array with a row an example."""
+    def fit(cls, rows: np.ndarray, used: np.ndarray | None = None, reach: float = 3.0) -> "Scaler":
+        """Fit it to an array with a row an example. Columns that are not `used` become 0, and the
+        tails begin at `reach` sds."""
         eps = np.finfo(rows.dtype).eps
         rows = np.asarray(rows[:: -(-len(rows) // 20_000)], float)
         least = rows.min(axis=0)
@@ -86,14 +88,14 @@ class Scaler(Struct):
         gaps[gaps <= rounding] = 0
         scale = np.quantile(gaps, 0.85, axis=0) / 1.44
         scale = np.where(scale > 0, scale, np.sqrt(np.mean(gaps**2, axis=0)))
-        scale = np.where(scale > 0, scale, np.inf)
-        soft = 3 * np.arcsinh((rows - centre) / scale / 3)
+        scale = np.where((scale > 0) & (used is None or used), scale, np.inf)
+        soft = reach * np.arcsinh((rows - centre) / scale / reach)
         whitening = 1 / np.maximum(soft.std(axis=0), 0.1)
-        if rows.shape[1] <= min(_MOST_WHITENED, len(rows) / 10):
+        if rows.shape[1] <= _MOST_WHITENED and np.sum(scale < np.inf) <= len(rows) / 10:
             values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(soft * whitening, rowvar=False)))
             whitening = (vectors / np.sqrt(np.maximum(values, 0.01))) @ vectors.T * whitening
         floor = np.where(use_log, least / 100, 0)
-        return as_floats(cls(floor, centre, scale, soft.mean(axis=0), whitening))
+        return as_floats(cls(floor, centre, scale, soft.mean(axis=0), whitening, reach))
 
     @full_precision()
     def __call__(self, rows: Any) -> Any:
@@ -101,8 +103,8 @@ class Scaler(Struct):
         xp: Any = np if isinstance(rows, np.ndarray) else jnp
         logged = xp.log(xp.maximum(rows, xp.where(self.floor > 0, self.floor, 1)))
         standard = (xp.where(self.floor > 0, logged, rows) - self.centre) / self.scale
-        size = xp.minimum(xp.abs(standard) / 3, 1e15)
-        soft = 3 * xp.sign(standard) * xp.log(size + xp.sqrt(size * size + 1)) - self.mean
+        size = xp.minimum(xp.abs(standard) / self.reach, 1e15)
+        soft = self.reach * xp.sign(standard) * xp.log(size + xp.sqrt(size * size + 1)) - self.mean
         return soft * self.whitening if self.whitening.ndim == 1 else soft @ self.whitening.T
 
 
@@ -119,7 +121,8 @@ def train(
     data: Sequence[np.ndarray],
     weights: np.ndarray,
     *,
-    max_steps: int,
+    max_steps: float,
+    held: int | None = None,
     batch_size: int = 256,
     deadline: float = math.inf,
     pace: float = 1.0,
@@ -127,18 +130,19 @@ def train(
 ) -> tuple[Any, float]:
     """Minimise the weighted mean of `loss(state, *rows)`; give the best state and its score.
 
-    The first tenth of the rows is held out, so they must be in no telling order. The learning rate,
-    which `pace` multiplies, falls to zero at `max_steps` or at the `time.monotonic()` deadline. It
+    The first rows are `held` out, by default a tenth, so the order must not tell. The learning
+    rate, which `pace` multiplies, falls to zero at `max_steps` or at the `time.monotonic()` deadline. It
     is also cut whenever the held-out loss stalls, and the third stall ends the training. So
     does `stop`, for a thread that Ctrl-C does not reach.
     """
-    held = num_held_out(len(weights))
+    held = held or num_held_out(len(weights))
+    scored = min(held, MOST_HELD_OUT)
     data = as_floats([weights / weights.mean(), *data])
     chunk = _STEPS_PER_CALL * batch_size
     calls = int(np.clip((len(weights) - held) // chunk, 1, 8))
-    held_out = [_padded([x[i : min(i + chunk, held)] for x in data], batch_size)
-                for i in range(0, held, chunk)]  # fmt: skip
-    held_weight = max(float(data[0][:held].sum()), 1e-30)
+    held_out = [_padded([x[i : min(i + chunk, scored)] for x in data], batch_size)
+                for i in range(0, scored, chunk)]  # fmt: skip
+    held_weight = max(float(data[0][:scored].sum()), 1e-30)
 
     def score(state: Any) -> float:
         return sum(float(_total_loss(loss, state, rows)) for rows in held_out) / held_weight
@@ -170,7 +174,7 @@ def train(
 
 def num_held_out(count: int) -> int:
     """How many of the first rows `train` does not learn from."""
-    return min(max(count // 10, min(count // 5, 200), 1), _MOST_HELD_OUT)
+    return min(max(count // 10, min(count // 5, 200), 1), MOST_HELD_OUT)
 
 
 def _padded(rows: list[np.ndarray], batch_size: int) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -52,6 +52,20 @@ class Transport(Struct):
         log_densities = np.logaddexp.reduce(terms, axis=1)
         return as_floats(cls(network, inputs, mixture, factors, probes, log_densities))
 
+    def gaussians(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The density at the observation, on the targets' own scale: each component's share, mean
+        and lower Cholesky factor."""
+        trend = jax.tree.map(lambda x: np.asarray(x, float), self.network.trend)
+        shares = np.exp(self.mixture.log_weights[:, 0].astype(float)) + 1e-30
+        roots = np.linalg.inv(self.factors.astype(float) @ trend.whitening)
+        upper = np.linalg.qr(roots.mT, mode="r")
+        factors = upper.mT * np.sign(np.diagonal(upper, axis1=1, axis2=2))[:, None]
+        return (
+            shares / shares.sum(),
+            trend.targets(self.inputs, self.mixture.means[..., 0].T),
+            factors,
+        )
+
     @full_precision()
     def distances(self, summaries: Any) -> jax.Array:
         """For each row s, the root mean square of log q(θ | s) − log q(θ | observed) at the probes.

@@ -10,7 +10,9 @@ import numpy as np
 from jaxabc.analysis.fitting.networks import as_floats
 from jaxabc.analysis.fitting.regression import outside_range
 from jaxabc.analysis.inference import errors, weighting
-from jaxabc.analysis.inference.rounds import FEWEST_ROWS, SMALLEST_GAIN, Run, State
+from jaxabc.analysis.inference.pool import Pool
+from jaxabc.analysis.inference.rounds import FEWEST_ROWS, Run, State
+from jaxabc.analysis.inference.routes import SMALLEST_GAIN
 from jaxabc.analysis.inference.source import Source
 from jaxabc.core import counts
 from jaxabc.core.arguments import check_count, check_seconds
@@ -23,13 +25,14 @@ from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import Status
 from jaxabc.core.types import Array, Devices, Key, Observed
 from jaxabc.core.weights import effective_size
+from jaxabc.core.words import listing
 from jaxabc.distances import Distance, differences
 from jaxabc.engine.resources import check_memory
 from jaxabc.engine.runner import Engine
 from jaxabc.samplers.reporting import deliver
 
 _DEFAULT_SIMULATIONS = 200_000
-_ENOUGH_DEFAULT_DRAWS, _MOST_DEFAULT_DRAWS = 1000, 10_000
+_FEWEST_DEFAULT_DRAWS, _MOST_DEFAULT_DRAWS = 1000, 10_000
 
 
 @usual_settings()
@@ -86,8 +89,8 @@ def infer(
     if max_simulations is not None:
         budget = check_count("max_simulations", max_simulations, minimum=5 * FEWEST_ROWS)
     if num_samples is None:
-        num_samples = int(min(budget / 10, _MOST_DEFAULT_DRAWS))
-        fewest = min(num_samples, _ENOUGH_DEFAULT_DRAWS)
+        fewest = int(min(budget / 10, _FEWEST_DEFAULT_DRAWS))
+        num_samples = int(np.clip(budget / 10, _FEWEST_DEFAULT_DRAWS, _MOST_DEFAULT_DRAWS))
     else:
         fewest = num_samples = check_count("num_samples", num_samples)
     engine = Engine((key, observed), label="infer", devices=devices, progress=progress)
@@ -110,13 +113,18 @@ def infer(
 
 def _result(run: Run, state: State, fewest: int) -> Posterior:
     source, model = run.source, run.source.simulations.model
-    near, log_weights, count = _choose_tolerance(run, state, fewest)
-    weights, cut = weighting.capped(log_weights[:count])
-    epsilon = near.distances[:count].max()
-    outside = _is_outside(run, state)
-    chosen, weights = weighting.thin(source.rng, weights, run.num_samples)
-    order = source.rng.permutation(len(chosen))
-    rows, weights = take(near, chosen[order]), weights[order]
+    rows, weights, count, cut = _from_simulations(run, state, fewest)
+    if count:
+        samples = source.decode(rows.points)[0] | rows.records
+        apart = errors.of_moves(run, state, count)
+    else:
+        targets, weights = run.draws(state, run.num_samples)
+        rows = run.targets.scatter(take(state.pool, np.zeros(len(targets), int)), targets)
+        matched = np.tile(run.observed, (len(rows), 1))
+        rows = rows.replace(summaries=matched, distances=np.zeros_like(rows.distances))
+        samples = source.decode(rows.points)[0] | rows.records
+        apart = errors.of_density(run, state, targets, samples, weights)
+    epsilon, outside = rows.distances.max(), _is_outside(run, state)
     ess, status = float(effective_size(weights)), Status(int(state.status))
     if status == Status.SUCCESS and ess < fewest / 2:
         spent = source.made >= run.max_simulations
@@ -132,9 +140,9 @@ def _result(run: Run, state: State, fewest: int) -> Posterior:
         "log_evidence": math.nan,
         "log_evidence_se": math.nan,
     }
-    samples = source.decode(rows.points)[0] | rows.records
-    rates = {"acceptance_rate": count / source.made, "capped": cut}
-    rates = as_floats(rates | errors.of_means(run, state, count, samples, weights))
+    rates = {"acceptance_rate": count / source.made or math.nan, "capped": cut}
+    rates |= {"likelihood_share": state.share}
+    rates = as_floats(rates | errors.of_means(run, state, samples, weights, *apart))
     return Posterior(
         samples=samples,
         summaries=rows.summaries,
@@ -145,11 +153,34 @@ def _result(run: Run, state: State, fewest: int) -> Posterior:
         invalid_count=counts.from_int(source.invalid),
         status_code=np.int32(status),
         history=_history(state, epsilon, ess),
-        diagnostics={**rates, "extrapolated": np.bool_(outside)},
+        diagnostics={**rates, "extrapolated": np.bool_(outside), "learned": np.bool_(not count)},
         info=Info.of(model, "infer", notes=_choices(run, state, count, cut)),
         model=model,
         **as_floats(floats),
     )
+
+
+def _from_simulations(run: Run, state: State, fewest: int) -> tuple[Pool, np.ndarray, int, float]:
+    """The nearest simulations, moved to the observation; their weights; how many they were thinned
+    from, and the share that was capped. The count is 0 if the networks' own draws are better.
+
+    Simulations make up for some of a network's errors, so they are used if there are enough.
+    """
+    near, log_weights, count = _choose_tolerance(run, state, fewest)
+    weights, cut = weighting.capped(log_weights[:count])
+    is_exact = not differences(near.summaries[:count], run.observed).any()
+    is_short = effective_size(weights) < fewest or count > len(state.pool) / 2
+    can_draw = not (_left_as_drawn(run, state) or state.is_remote())
+    if can_draw and not is_exact and (state.share or is_short):
+        return near, weights, 0, 0.0
+    chosen, weights = weighting.thin(run.source.rng, weights, run.num_samples)
+    order = run.source.rng.permutation(len(chosen))
+    return take(near, chosen[order]), weights[order], count, cut
+
+
+def _left_as_drawn(run: Run, state: State) -> list[str]:
+    moved = (*run.targets.continuous.names, *run.targets.whole)
+    return [name for name in state.pool.records if name not in moved]
 
 
 def _choose_tolerance(run: Run, state: State, fewest: int) -> tuple[Any, np.ndarray, int]:
@@ -193,21 +224,35 @@ def _history(state: State, epsilon: float, ess: float) -> dict[str, np.ndarray]:
 
 
 def _choices(run: Run, state: State, count: int, cut: float) -> tuple[str, ...]:
-    family, targets, gain = state.transport.network.family, run.targets, state.fits[0].gain
+    family, gain = state.transport.network.family, max(fit.gain for fit in state.fits)
     how = f"a linear regression (a network gained {max(gain, 0):.2f} nats on held-out draws)"
     if gain > SMALLEST_GAIN:
         how = (
-            f"{'two networks' if len(state.fits) > 1 else 'a network'} of {family.components} "
-            "Gaussians "
+            f"{f'{len(state.fits)} networks' if len(state.fits) > 1 else 'a network'} of "
+            f"{family.components} Gaussians "
             f"({gain:.2f} nats better than a linear regression on held-out draws)"
         )
     notes = [
         f"sampler: a pilot of {state.rounds[0].made:,} from the prior, then "
         + (f"{state.scouted:,} to find where to start, then " if state.scouted else "")
-        + f"{len(state.rounds) - 1} rounds of importance sampling, all reused",
-        f"summaries and adjustment: {how}",
-        f"tolerance: the nearest {count:,} simulations"
-        + (f"; {cut:.2%} of their weights were capped" if cut else ""),
+        + f"{len(state.rounds) - 1} rounds of importance sampling, all reused"
     ]
-    kept = [k for k in state.pool.records if k not in (*targets.continuous.names, *targets.whole)]
-    return (*notes, f"left as drawn: {', '.join(kept)}") if kept else tuple(notes)
+    if count:
+        notes += [
+            f"summaries and adjustment: {how}",
+            f"tolerance: the nearest {count:,} simulations"
+            + (f"; {cut:.2%} of their weights were capped" if cut else ""),
+        ]
+    elif state.share:
+        notes.append(
+            f"draws: {state.share:.0%} from a learned likelihood and {1 - state.share:.0%} from a "
+            "learned posterior, as held-out simulations chose"
+        )
+    else:
+        notes.append(f"draws: from a learned posterior, by {how}")
+    if state.used is not None:
+        names = np.array(run.source.space.model.summary_names)[~state.used].tolist()
+        notes.append(f"left out, as they say nothing of the parameters: {listing(names)}")
+    if kept := _left_as_drawn(run, state):
+        notes.append(f"left as drawn: {', '.join(kept)}")
+    return tuple(notes)

@@ -21,7 +21,7 @@ _TIE_BREAK = 1e-4
 
 
 class Pool(Struct):
-    """Simulations, a row each. `lots` holds uniform draws: for ties, holding out, and `side`."""
+    """Simulations, a row each. `lots` holds uniform draws: for ties, the order, and `side`."""
 
     points: Any
     records: dict[str, Any]
@@ -51,22 +51,23 @@ class Pool(Struct):
         chosen = np.argpartition(ranks, min(count, len(self)) - 1)[:count]
         return take(self, chosen[np.argsort(ranks[chosen])])
 
-    def around(self, observed: np.ndarray, count: int) -> "Pool":
-        """The `count` rows whose summaries are plainly nearest, in their present order.
+    def around(self, observed: np.ndarray, count: int, used: np.ndarray | None = None) -> "Pool":
+        """The `count` rows whose `used` summaries are plainly nearest, in their present order.
 
         Under a diffuse prior few rows resemble the observation, and a network trained on all would
         not tell those apart. The rows are halved repeatedly, each time by their own ranks.
         """
-        pool = self
+        pool, columns = self, slice(None) if used is None else used
         while len(pool) > count:
-            ranks = RankDistance(pool.summaries, observed)(pool.summaries)
+            summaries = pool.summaries[:, columns]
+            ranks = RankDistance(summaries, observed[columns])(summaries)
             nearest = np.lexsort((pool.lots[:, 0], ranks))[: max(len(pool) // 2, count)]
             pool = take(pool, np.sort(nearest))
         return pool
 
-    def shuffled(self) -> "Pool":
-        """In a random order that is the same in every round, so held-out rows stay held out."""
-        return take(self, np.argsort(self.lots[:, 1]))
+    def shuffled(self, count: int | None = None) -> "Pool":
+        """The first `count` rows in a random order that is the same in every round."""
+        return take(self, np.argsort(self.lots[:, 1])[:count])
 
 
 def join(pools: Sequence[Pool]) -> Pool:

@@ -1,6 +1,7 @@
 """The rounds of `infer`: simulate, learn, move the nearest draws, and propose again."""
 
 import dataclasses
+import functools
 import math
 import threading
 import time
@@ -9,12 +10,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxabc.analysis.fitting.conditional import Conditional, Family
 from jaxabc.analysis.fitting.transport import Transport
 from jaxabc.analysis.inference import weighting
 from jaxabc.analysis.inference.pool import Pool, Targets, join, measure
+from jaxabc.analysis.inference.routes import Fit, Lesson, Likelihood, View, choose_share
 from jaxabc.analysis.inference.scouting import is_unusual, scout
+from jaxabc.analysis.inference.screening import informative
 from jaxabc.analysis.inference.source import Source
+from jaxabc.analysis.inference.surrogate import Surrogate
 from jaxabc.analysis.inference.tempering import Proposal
 from jaxabc.core.pytrees import float_dtype, select, take
 from jaxabc.core.settings import usual_settings
@@ -23,10 +26,7 @@ from jaxabc.core.weights import effective_size
 from jaxabc.engine.programs import threads
 
 FEWEST_ROWS = 100
-SMALLEST_GAIN = 0.01
-"""In nats: a network that gains less over a linear regression is not used."""
 
-_HIDDEN = (64, 64, 64)
 _MOST_ROWS, _MOST_NUMBERS = 300_000, 30_000_000
 _MOST_SEARCHES, _SEARCHING_SHARE = 24, 0.6
 _SCOUTING_SHARE, _MOST_SCOUTING = 0.3, 150_000
@@ -35,8 +35,7 @@ _FEWEST_FOCUSED = 2500
 _LARGEST_GUIDING_WEIGHT = 6.0
 _MOST_INVALID, _LARGEST_CHUNK = 5000, 2**16
 _MOST_RECORDS = 12
-_EPOCHS = 60
-_BATCH_SIZE = 512
+_MOST_SMALL = 20_000  # Of a budget or a pool, which then gets small batches or more networks.
 
 
 class Plan(NamedTuple):
@@ -46,13 +45,12 @@ class Plan(NamedTuple):
     time: float
     steps: float
     most_simulations: float = math.inf
-    networks: int = 1
 
 
 # Searching rounds are cheap. They, and the first refining round, repeat while the posterior
-# shrinks. The last round only simulates.
+# shrinks. The last round trains an ensemble.
 SEARCH = Plan(simulations=0.06, time=0.08, steps=400, most_simulations=20_000)
-REFINE = (Plan(0.25, 0.25, 1200), Plan(0.7, 0.8, 4000, networks=2), Plan(1.0, 1.0, 0))
+REFINE = (Plan(0.25, 0.2, 1200), Plan(0.4, 0.25, 2000), Plan(1.0, 1.0, 6000))
 
 
 class Record(NamedTuple):
@@ -68,19 +66,15 @@ class Record(NamedTuple):
     spreads: np.ndarray | None = None
 
 
-class Fit(NamedTuple):
-    """A trained density, and its held-out gain in log density over a linear regression."""
-
-    transport: Transport
-    gain: float
-
-
 class State(NamedTuple):
     """After a whole round.
 
     Attributes:
-        fits: One; or two, each trained on its own half of the pool, whose differences show how
-            much a result owes to chance.
+        pool: The simulations near the observation.
+        simulated: A fair sample of all the simulations.
+        fits: One; or at the end several, whose differences show how much a result owes to chance.
+            The rows fall into `folds`, and fit i has not learned from fold i.
+        used: Which summaries the networks see; None for all.
         stage: 0 while searching, then the number of the next round of `REFINE`, from 1.
         log_volume: Of the posterior so far: minus the mean log density of `proposal` on it.
         narrowing: How much the last round shrank that, for each coordinate.
@@ -90,7 +84,11 @@ class State(NamedTuple):
     status: Any = Status.RUNNING
     rounds: tuple[Record, ...] = ()
     pool: Any = None
+    simulated: Any = None
     fits: tuple[Fit, ...] = ()
+    folds: int = 1
+    used: np.ndarray | None = None
+    likelihood: Likelihood | None = None
     proposal: Proposal | None = None
     stage: int = 0
     log_volume: float = math.inf
@@ -101,6 +99,11 @@ class State(NamedTuple):
     def transport(self) -> Transport:
         """The one that measures distances."""
         return self.fits[0].transport
+
+    @property
+    def share(self) -> float:
+        """The power of the learned likelihood in the posterior."""
+        return self.likelihood.share if self.likelihood else 0.0
 
     @property
     def measures(self) -> bool:
@@ -147,30 +150,27 @@ class Run:
         plan, now = REFINE[state.stage - 1] if state.stage else SEARCH, time.monotonic()
         reserve = min(0.1 * self.max_seconds, 0.5 + 2e-4 * self.num_samples)  # For the result.
         seconds = max(self.deadline - now - reserve, 0) * plan.time
-        count = max(self.left * plan.simulations, min(1000, self.left / 2))
-        count = min(count, plan.most_simulations)
-        whole, drawn = self._simulate(state, count, seconds * (0.3 if plan.steps else 1))
-        pool = whole
-        if not state.stage:
-            pool = whole.around(self.observed, max(len(whole) // 4, _FEWEST_FOCUSED))
-        if plan.steps:
-            state = self._learn(state, pool, plan, now + seconds)
-            pool = measure(self.source.simulations.engine, state.transport, pool)
-        record = Record(state.proposal, drawn, self.source.made, len(pool))
-        state = state._replace(pool=pool, rounds=(*state.rounds, record))
-        if not plan.steps:
-            return state._replace(status=Status.SUCCESS)
+        fewest = min(1000, self.max_simulations / (6 if state.rounds else 4), self.left)
+        count = min(max(self.left * plan.simulations, fewest), plan.most_simulations)
+        invalid = self.source.invalid
+        whole, simulated, latest, drawn = self._simulate(state, count, 0.3 * seconds)
+        record = Record(state.proposal, drawn, self.source.made, len(whole))
+        state = state._replace(pool=whole, simulated=simulated, rounds=(*state.rounds, record))
+        # A likelihood that is learned from the valid simulations would not know of the others.
+        state = self._learn(
+            state, latest if self.source.invalid == invalid else None, plan, now + seconds
+        )
         state = self._propose(state)
+        if plan is REFINE[-1]:
+            return state._replace(status=Status.SUCCESS)
         if len(state.rounds) == 1:  # Compiling counts, but leaves half the time for the work.
             self.deadline = max(self.deadline, time.monotonic() + self.max_seconds / 2)
             state = self._scout(state, whole)
         return state._replace(stage=self._next_stage(state))
 
     def _next_stage(self, state: State) -> int:
-        if time.monotonic() > self.deadline:
+        if time.monotonic() > self.deadline or self.left < min(1500, self.max_simulations / 4):
             return len(REFINE)
-        if self.left < 4 * FEWEST_ROWS:
-            return max(state.stage + 1, len(REFINE) - 1)
         shrinks = abs(state.narrowing) > (0.2 if state.stage else 0.1) or state.is_remote()
         shrinks |= state.stage == 1 and state.most_narrowed > 1.4
         affordable = self.source.made < _SEARCHING_SHARE * self.max_simulations
@@ -194,8 +194,11 @@ class Run:
         proposal = self.source.around(points, np.ones(len(points)))
         return state._replace(proposal=proposal, scouted=self.source.made - made)
 
-    def _simulate(self, state: State, count: float, seconds: float) -> tuple[Pool, int]:
-        """The pool with new simulations, less the rows that are now too far to be of use.
+    def _simulate(
+        self, state: State, count: float, seconds: float
+    ) -> tuple[Pool, Pool, np.ndarray, int]:
+        """The pool with new simulations, less the rows that are now too far to be of use; the fair
+        sample; some of the new points; and the number drawn.
 
         Rows are only ever chosen by their summaries, which leaves the distribution of the
         parameters given the summaries as it was.
@@ -204,6 +207,7 @@ class Run:
         radius, drawn, made = math.inf, 0, self.source.made
         size = 64 if timed else _LARGEST_CHUNK if state.rounds else _MOST_INVALID
         deadline, recent = math.inf, list[Any]()
+        fair, latest = [state.simulated] if state.rounds else [], list[Any]()
         while (room := count - (self.source.made - made)) >= 1:
             began, before = time.monotonic(), self.source.made
             if began >= deadline and sum(map(len, parts)) >= 2 * FEWEST_ROWS:
@@ -215,6 +219,10 @@ class Run:
             drawn, now = drawn + more, time.monotonic()
             recent.append(new.ranks[: 2**12 if len(recent) < 64 else 0])
             parts.append(new.within(radius))
+            fair.append(new)
+            latest += [new.points[: 2**12]] * (len(latest) < 8)
+            if sum(map(len, fair)) > 1.5 * self.capacity:
+                fair = [join(fair).shuffled(self.capacity)]
             if self.source.made - before < size:  # The proposal is all but outside the prior.
                 break
             deadline = min(deadline, now + seconds)  # The first call may have compiled.
@@ -227,7 +235,9 @@ class Run:
         if state.measures and sum(map(len, recent)) >= FEWEST_ROWS:
             pool = pool.within(np.quantile(np.concatenate(recent), 0.95, method="higher"))
         self.source.check_enough(len(pool), 1 if state.rounds else FEWEST_ROWS // 2)
-        return pool.nearest(self.capacity).shuffled(), drawn
+        simulated = join(fair).shuffled(self.capacity)
+        points = np.concatenate([simulated.points[:0], *latest])
+        return pool.nearest(self.capacity).shuffled(), simulated, points, drawn
 
     def _draw(self, state: State, count: int) -> tuple[Pool, int]:
         points, rows, drawn = self.source.draw(count, state.proposal)
@@ -237,57 +247,100 @@ class Run:
             new = measure(self.source.simulations.engine, state.transport, new)
         return new, drawn
 
-    def _learn(self, state: State, pool: Pool, plan: Plan, deadline: float) -> State:
-        self.targets = self.targets or Targets.of(pool, _MOST_RECORDS)
+    def _learn(self, state: State, latest: np.ndarray | None, plan: Plan, deadline: float) -> State:
+        """The state with new networks, and the pool as they measure it."""
+        self.targets = self.targets or Targets.of(state.pool, _MOST_RECORDS)
+        simulated, is_last = state.simulated, plan is REFINE[-1]
+        used = informative(simulated.points, simulated.summaries)
+        used = None if is_last and state.used is None else used
+        pool = state.pool
+        if not state.stage:
+            pool = pool.around(self.observed, max(len(pool) // 4, _FEWEST_FOCUSED), used)
+        count = (4 if len(pool) <= _MOST_SMALL else 2) if is_last else 1
+        folds = 5 if len(pool) <= _MOST_SMALL else 10
+        choices = [used] * count if is_last or used is None else [used, None]
+        fit = functools.partial(Fit.of, pool, self.targets, self.observed)
+        jobs: list[Any] = [(functools.partial(fit, x), i % count) for i, x in enumerate(choices)]
+        view = None
+        is_worthwhile = not is_last or state.share or len(pool) <= _MOST_SMALL / 4
+        if latest is not None and len(latest) > 20 and not pool.records and is_worthwhile:
+            view = View.of(simulated, latest, self.source.space.logits, used)
+        if view:
+            jobs += [(functools.partial(view.learn, simulated), i) for i in range(count)]
         timed = state.stage and self.max_seconds < math.inf
-        limits = (math.inf if timed else plan.steps, deadline if state.rounds else math.inf)
-        count = plan.networks if len(pool) >= 2 * FEWEST_ROWS else 1
-        parts = [take(pool, np.flatnonzero(pool.side(count) == i)) for i in range(count)]
-        wide, stop = float_dtype() == np.float64, threading.Event()
+        limits = (math.inf if timed else plan.steps, deadline if state.fits else math.inf)
+        found = self._train(jobs, folds, *limits)
+        fits, networks = found[: len(choices)], found[len(choices) :]
+        if len(choices) > count:  # Those that were screened out must earn their place.
+            fits, used = (
+                (fits[1:], None) if fits[1].loss < fits[0].loss - 0.05 else (fits[:1], used)
+            )
+        pool = measure(self.source.simulations.engine, fits[0].transport, pool)
+        rounds = (*state.rounds[:-1], state.rounds[-1]._replace(kept=len(pool)))
+        state = state._replace(
+            pool=pool, rounds=rounds, fits=tuple(fits), folds=folds, used=used, likelihood=None
+        )
+        if not view or state.is_remote():
+            return state
+        likelihood, near = Likelihood(view, networks), pool.nearest(_MOST_SMALL)
+        share = choose_share(
+            fits, likelihood, near, folds, simulated.points, lambda x: self._log_terms(state, x)[1]
+        )
+        return state._replace(likelihood=likelihood._replace(share=share))
 
-        def fit(rng: np.random.Generator, part: Pool) -> Fit:
+    def _train(self, jobs: list[Any], folds: int, steps: float, deadline: float) -> list[Any]:
+        """Run each function of a `Lesson` for its fold, two at a time."""
+        wide, stop, now = float_dtype() == np.float64, threading.Event(), time.monotonic()
+        batch_size = 128 if self.max_simulations <= _MOST_SMALL else 512
+
+        def run(number: int, rng: np.random.Generator) -> Any:
+            function, fold = jobs[number]
+            end = now + (deadline - now) * (number // 2 + 1) / -(-len(jobs) // 2)
             with jax.enable_x64(wide), usual_settings():  # Settings belong to each thread.
-                return self._fit(rng, part, *limits, stop)
+                return function(Lesson(rng, fold, folds, steps, batch_size, end, stop))
 
         try:
-            fits = threads("train", 2).map(fit, self.source.rng.spawn(count), parts)
-            return state._replace(fits=tuple(fits))
+            return list(
+                threads("train", 2).map(run, range(len(jobs)), self.source.rng.spawn(len(jobs)))
+            )
         finally:
             stop.set()
 
-    def _fit(
-        self,
-        rng: np.random.Generator,
-        pool: Pool,
-        steps: float,
-        deadline: float,
-        stop: threading.Event,
-    ) -> Fit:
-        data = (pool.summaries, self.targets.gather(rng, pool), np.ones(len(pool), float_dtype()))
-        network = Conditional.start(rng, _family(data[1].shape[1]), *data, hidden=_HIDDEN)
-        linear, linear_loss = network.linear(*data)
-        steps = min(steps, max(_EPOCHS * len(pool) / _BATCH_SIZE, 400))
-        network, loss = network.train(
-            rng, *data, max_steps=steps, batch_size=_BATCH_SIZE, deadline=deadline, stop=stop
-        )
-        gain = linear_loss - loss
-        return Fit(
-            Transport.to(rng, network if gain > SMALLEST_GAIN else linear, self.observed), gain
+    def surrogate(self, state: State) -> Surrogate:
+        """The posterior as this state's networks give it."""
+        return Surrogate(
+            [fit.transport for fit in state.fits],
+            state.likelihood,
+            self.observed,
+            functools.partial(self._log_terms, state),
+            state.pool.points.shape[1],
+            _box(state.simulated if state.share else state.pool),
         )
 
+    def draws(self, state: State, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Rows of targets from the surrogate, and their weights."""
+        broad = state.rounds[-1].proposal
+        if state.share and broad is None:
+            points = self.source.prior_points()
+            broad = self.source.around(points, np.ones(len(points)))
+        return self.surrogate(state).draw(self.source.rng, count, broad if state.share else None)
+
     def _propose(self, state: State) -> State:
+        near = state.pool.nearest(np.clip(len(state.pool) // 5, 1000, 6000))
         if state.is_remote():  # Approach it by plain rejection, until the network can be trusted.
-            near = state.pool.around(self.observed, max(len(state.pool) // 10, FEWEST_ROWS))
-            log_weights = np.zeros(len(near))
+            count = max(len(state.pool) // 10, FEWEST_ROWS)
+            near = state.pool.around(self.observed, count, state.used)
+            points, weights = near.points, np.full(len(near), 1 / len(near))
+        elif state.share:
+            points, weights = self.draws(state, 2000)
         else:
-            near = state.pool.nearest(np.clip(len(state.pool) // 5, 1000, 6000))
             near, log_weights = self.adjusted(state, near)
-        weights = weighting.capped(log_weights, _LARGEST_GUIDING_WEIGHT)[0]
-        proposal = self.source.around(near.points, weights)
-        log_volume = -float(weights @ proposal.log_prob(near.points))
-        narrowing = (state.log_volume - log_volume) / near.points.shape[1]
+            points, weights = near.points, weighting.capped(log_weights, _LARGEST_GUIDING_WEIGHT)[0]
+        proposal = self.source.around(points, weights)
+        log_volume = -float(weights @ proposal.log_prob(points))
+        narrowing = (state.log_volume - log_volume) / points.shape[1]
         ess, radius = float(effective_size(weights)), float(near.distances.max())
-        spreads = np.sqrt(weights @ (near.points - weights @ near.points) ** 2)
+        spreads = np.sqrt(weights @ (points - weights @ points) ** 2)
         rounds = (
             *state.rounds[:-1],
             state.rounds[-1]._replace(radius=radius, ess=ess, spreads=spreads),
@@ -297,23 +350,19 @@ class Run:
         )
 
     def adjusted(self, state: State, near: Pool, fit: int | None = None) -> tuple[Pool, np.ndarray]:
-        """Rows moved to the observation, and their log weights: by one `fit`, or each by the fit
-        that did not learn from it.
+        """Rows moved to the observation, and their log weights: by one `fit`, or each by a fit
+        that did not learn from it, as far as there is one.
 
         The moved draws follow the posterior under the mixture g of all rounds' proposals. So each
         is weighted by prior / g at the place that it was moved to. A stray is left as drawn.
         """
         targets, count = self.targets.gather(self.source.rng, near), len(state.fits)
-        movers = (near.side(count) + 1) % count if fit is None else np.full(len(near), fit)
+        movers = near.side(state.folds) % count if fit is None else np.full(len(near), fit)
         for i in np.unique(movers):
             own = movers == i
             targets[own] = state.fits[i].transport.move(near.summaries[own], targets[own])
-        # Beyond all that was simulated, the network has nothing to go on.
-        low, high = state.pool.points.min(axis=0), state.pool.points.max(axis=0)
         moved = self.targets.scatter(near, targets)
-        moved = moved.replace(
-            points=moved.points.clip(low - (high - low) / 4, high + (high - low) / 4)
-        )
+        moved = moved.replace(points=moved.points.clip(*_box(state.pool)))
         before, after = (self._log_weights(state, rows.points) for rows in (near, moved))
         usable = np.isfinite(after)
         if not usable.any():
@@ -326,6 +375,11 @@ class Run:
         return select(stays, near, moved, xp=np), np.where(stays, before, after)
 
     def _log_weights(self, state: State, points: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return np.subtract(*self._log_terms(state, points))
+
+    def _log_terms(self, state: State, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log densities of the prior, and of all proposals up to a constant."""
         log_prior = self.source.decode(points)[1].astype(float)
         terms = [
             math.log(past.drawn)
@@ -333,10 +387,10 @@ class Run:
             for past in state.rounds
             if past.drawn
         ]
-        with np.errstate(invalid="ignore"):
-            return log_prior - np.logaddexp.reduce(terms, axis=0)
+        return log_prior, np.logaddexp.reduce(terms, axis=0)
 
 
-def _family(size: int) -> Family:
-    """As rich a mixture as keeps the network's last layer small."""
-    return Family(size, components=8 if size <= 6 else 3, correlated=size <= 16)
+def _box(pool: Pool) -> tuple[np.ndarray, np.ndarray]:
+    """Beyond all that was simulated, a network has nothing to go on."""
+    low, high = pool.points.min(axis=0), pool.points.max(axis=0)
+    return low - (high - low) / 4, high + (high - low) / 4

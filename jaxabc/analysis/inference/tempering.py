@@ -7,9 +7,11 @@ chooses how many to have, which NumPy on the host can do and a traced program ca
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
+from jaxabc.analysis.inference.weighting import thin
 from jaxabc.core.weights import effective_size
 
 _COMPONENTS = (1, 2, 4, 8)
@@ -55,13 +57,33 @@ class Proposal:
         costs = np.array([_log_sum(logs - each.log_prob(points)) for each in proposals])
         return proposals[int(np.argmax(costs <= costs.min() + math.log(_ALLOWED_COST)))]
 
-    def _widened(self, prior: "Proposal") -> "Proposal":
-        body, tail = (self._tempered(power, prior) for power in (_POWER, _TAIL_POWER))
-        return Proposal(
-            np.concatenate([(1 - _TAIL_SHARE) * body.shares, _TAIL_SHARE * tail.shares]),
-            np.concatenate([body.means, tail.means]),
-            np.concatenate([body.factors, tail.factors]),
+    @classmethod
+    def close_to(
+        cls, rng: np.random.Generator, points: np.ndarray, weights: np.ndarray, broad: "Proposal"
+    ) -> "Proposal":
+        """A close fit to weighted draws, with tails and a little of `broad` for safety."""
+        chosen, weights = thin(rng, weights, _MOST_POINTS)
+        size, weights = points.shape[1], weights / weights.sum()
+        count = int(np.clip(effective_size(weights, 1) / (size + 3) ** 2, 1, 16))
+        fit = _expectation_maximization(rng, points[chosen].astype(float), weights, count)
+        wider = (
+            dataclasses.replace(fit, factors=fit.factors * (1 + x / size**0.5)) for x in (0.15, 1.5)
         )
+        return cls.join([*wider, broad], [0.8, 0.15, 0.05])
+
+    @classmethod
+    def join(cls, parts: Sequence["Proposal"], shares: Sequence[float] | None = None) -> "Proposal":
+        """The mixture of several, by default in equal shares."""
+        shares = shares or [1 / len(parts)] * len(parts)
+        return cls(
+            np.concatenate([x * part.shares for x, part in zip(shares, parts, strict=True)]),
+            np.concatenate([part.means for part in parts]),
+            np.concatenate([part.factors for part in parts]),
+        )
+
+    def _widened(self, prior: "Proposal") -> "Proposal":
+        parts = [self._tempered(power, prior) for power in (_POWER, _TAIL_POWER)]
+        return Proposal.join(parts, [1 - _TAIL_SHARE, _TAIL_SHARE])
 
     def _tempered(self, power: float, prior: "Proposal") -> "Proposal":
         """Each component to this power, times the rest of the power of a Gaussian `prior`."""

@@ -37,6 +37,15 @@ def _level(weights: np.ndarray, total: float) -> float:
     return float(levels[np.argmax(ordered[above] <= levels * (1 + 1e-12))])
 
 
+def flattening(log_weights: np.ndarray, share: float) -> float:
+    """About the largest power of the weights, up to 1, that leaves this effective share of those
+    that are not zero."""
+    live, power = log_weights[log_weights > -np.inf] - log_weights.max(), 1.0
+    while effective_size(np.exp(power * live)) < share * len(live):
+        power *= 0.8
+    return power
+
+
 def fewest_rows(log_weights: np.ndarray, wanted: float) -> int:
     """About the shortest run of first rows with an effective size of `wanted`; or else all."""
     count = int(wanted)

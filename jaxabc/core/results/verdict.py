@@ -90,10 +90,17 @@ class _Draws(NamedTuple):
         return gaps if usable and gaps.any() else None
 
     @property
+    def is_learned(self) -> bool:
+        """Whether the draws come from a network, and not from simulations."""
+        return bool(self.posterior.diagnostics.get("learned", False))
+
+    @property
     def more(self) -> str:
         """How to get nearer."""
         if self.posterior.info.sampler == "infer":
             return "Raise max_simulations or max_seconds"
+        if self.posterior.info.sampler == "amortize":
+            return "Train on more simulations, or use jaxabc.infer"
         if "extrapolated" in self.posterior.diagnostics:  # It has been adjusted.
             return "Raise the budget, lower epsilon, or use jaxabc.infer"
         return "Raise the budget, lower epsilon, or use jaxabc.infer or jaxabc.adjust"
@@ -123,15 +130,17 @@ def _columns(arrays: Columns) -> Columns:
 
 def _misfit(draws: _Draws) -> Iterator[Doubt]:
     gaps, posterior = draws.gaps, draws.posterior
-    if gaps is None:
+    if gaps is None and not draws.is_learned:
         return
-    low, high = gaps.min(axis=0), gaps.max(axis=0)
-    # By chance, a sample's range is exceeded by about 1 / n of itself.
-    margin = (high - low) * (3 * math.log(2 * gaps.shape[1]) + 10) / len(gaps)
-    outside = np.flatnonzero(((low > margin) | (high < -margin)) & (len(gaps) >= 10))
+    outside = np.zeros(0, int)
+    if gaps is not None and len(gaps) >= 10:
+        low, high = gaps.min(axis=0), gaps.max(axis=0)
+        # By chance, a sample's range is exceeded by about 1 / n of itself.
+        margin = (high - low) * (3 * math.log(2 * gaps.shape[1]) + 10) / len(gaps)
+        outside = np.flatnonzero((low > margin) | (high < -margin))
     if len(outside) or posterior.diagnostics.get("extrapolated", False):
         listed = ", ".join(repr(posterior.info.summary_names[i]) for i in outside[:5])
-        kind = "simulated" if posterior.info.sampler == "infer" else "accepted"
+        kind = "simulated" if posterior.info.sampler in ("infer", "amortize") else "accepted"
         yield Doubt(
             "misfit",
             f"The observation lies outside the {kind} summaries ({listed or 'taken together'}), so "
@@ -140,11 +149,10 @@ def _misfit(draws: _Draws) -> Iterator[Doubt]:
         )
 
 
-def _narrowing(draws: _Draws) -> Iterator[Doubt]:
-    gaps, posterior, names = draws.gaps, draws.posterior, list(draws.columns)
-    if gaps is None or len(gaps) < 10 or not names:
-        return
-    circular = [name for name, x in posterior.supports.items() if x.kind == "circular"]
+def _left_to_narrow(draws: _Draws, gaps: np.ndarray) -> str:
+    """What an exact match would change, if that is much."""
+    names = list(draws.columns)
+    circular = [name for name, x in draws.posterior.supports.items() if x.kind == "circular"]
     columns = [
         unwound(x, draws.weights) if name.partition("[")[0] in circular else x
         for name, x in draws.columns.items()
@@ -153,13 +161,19 @@ def _narrowing(draws: _Draws) -> Iterator[Doubt]:
     finite = Squash.fit(finite[:: len(finite) // 200 + 1]).forward(finite)
     widths, shifts = remainder(finite, gaps, draws.distances.astype(float), draws.weights)
     excess = np.maximum(np.log(widths) / math.log(_WIDEST), shifts / _LARGEST_SHIFT)
-    worst, last = int(np.argmax(excess)), float(posterior.diagnostics.get("narrowing", 1))
-    seen = ""
+    worst = int(np.argmax(excess))
     if widths[worst] > _WIDEST:
-        seen = f"nearer simulations make {names[worst]!r} {widths[worst]:.1f} times narrower"
-    elif excess[worst] > 1:
-        seen = f"nearer simulations move {names[worst]!r} by {shifts[worst]:.1f} sd"
-    elif max(last, 1 / last) > _WIDEST:
+        return f"nearer simulations make {names[worst]!r} {widths[worst]:.1f} times narrower"
+    moves = f"nearer simulations move {names[worst]!r} by {shifts[worst]:.1f} sd"
+    return moves if excess[worst] > 1 else ""
+
+
+def _narrowing(draws: _Draws) -> Iterator[Doubt]:
+    gaps, last = draws.gaps, float(draws.posterior.diagnostics.get("narrowing", 1))
+    if not draws.columns or not (draws.is_learned or (gaps is not None and len(gaps) >= 10)):
+        return
+    seen = "" if gaps is None else _left_to_narrow(draws, gaps)
+    if not seen and max(last, 1 / last) > _WIDEST:
         seen = f"the last round changed a parameter's width {max(last, 1 / last):.1f} times"
     if _is_like_the_prior(draws):
         yield Doubt(
