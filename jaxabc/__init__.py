@@ -2,6 +2,8 @@
 
 from jaxabc import algorithms, baselines, checks, distances, models, plots, random, summaries
 from jaxabc.analysis.adjustment import adjust
+from jaxabc.analysis.amortised.classifier import Classifier, learn_classifier
+from jaxabc.analysis.amortised.estimator import Estimator, amortize
 from jaxabc.analysis.choice.comparison import Comparison, compare
 from jaxabc.analysis.choice.runs import choose_model
 from jaxabc.analysis.choice.tables import compare_tables
@@ -40,8 +42,10 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Augmentation",
+    "Classifier",
     "Comparison",
     "Dataset",
+    "Estimator",
     "JaxabcWarning",
     "LikelihoodCurve",
     "Model",
@@ -55,6 +59,7 @@ __all__ = [
     "Table",
     "adjust",
     "algorithms",
+    "amortize",
     "baselines",
     "checks",
     "choose_model",
@@ -64,6 +69,7 @@ __all__ = [
     "importance_sampling",
     "infer",
     "join_summaries",
+    "learn_classifier",
     "learn_summary",
     "likelihood_curve",
     "load",

@@ -106,10 +106,11 @@ class Population(Struct):
 
 
 class History(Struct):
-    """A row for each generation so far; NaN beyond them."""
+    """A row for each generation so far; NaN beyond them. It may also keep their `draws`."""
 
     table: Any
     length: Any
+    draws: dict[str, Any] | None = None
 
     @classmethod
     def empty(cls, most: int) -> "History":
@@ -125,7 +126,23 @@ class History(Struct):
         """With one more generation, which took `simulations`."""
         row = [simulations if n == "num_simulations" else getattr(population, n) for n in _HISTORY]
         is_next = jnp.arange(len(self.table))[:, None] == self.length
-        return History(jnp.where(is_next, jnp.stack(row), self.table), self.length + 1)
+        draws = self.draws and {
+            name: jnp.asarray(self.draws[name]).at[self.length].set(x, mode="drop")
+            for name, x in _kept_of(population).items()
+        }
+        return History(jnp.where(is_next, jnp.stack(row), self.table), self.length + 1, draws)
+
+    def keeping(self, like: Population) -> "History":
+        """With room for the draws of every generation."""
+        room = {
+            k: np.zeros((len(self.table), *x.shape), x.dtype) for k, x in _kept_of(like).items()
+        }
+        return self.replace(draws=room)
+
+    def populations(self, *, trim: bool) -> dict[str, Any]:
+        """The draws that were kept, as diagnostics; `trim` is as for `columns`."""
+        rows = slice(int(self.length) if trim else None)
+        return {f"populations/{name}": x[rows] for name, x in (self.draws or {}).items()}
 
     def cost(self, back: int) -> jax.Array:
         """The simulations of the generation `back` before the next; at most as far as the first."""
@@ -135,6 +152,11 @@ class History(Struct):
         """The columns by name; with `trim`, which needs known values, only their filled rows."""
         table = np.asarray(self.table)[: int(self.length)] if trim else self.table
         return {name: table[:, i] for i, name in enumerate(_HISTORY)}
+
+
+def _kept_of(population: Population) -> dict[str, Any]:
+    kept = {"log_weights": population.log_weights, "distances": population.scored.distance}
+    return kept | {f"params/{name}": x for name, x in population.params.items()}
 
 
 class Schedule(Struct):

@@ -148,16 +148,28 @@ def calibration(
         found = run.all(stage_key(key, 1), datasets.summaries, truths, batched, devices)
     found = _finished(found)
     ranks = found.ranks(generator(stage_key(key, 2)))[:, order]
-    scores = np.vectorize(_NORMAL.inv_cdf)(ranks.clip(1e-12, 1 - 1e-12))
     variances = np.maximum(truths.var(axis=0), np.finfo(np.float32).tiny)
+    contraction = (1 - np.mean(found.sd**2, axis=0) / variances)[order]
+    return calibration_of(names, ranks, contraction, shares, significance)
+
+
+def calibration_of(
+    names: tuple[str, ...],
+    ranks: np.ndarray,
+    contraction: np.ndarray,
+    levels: Any = (0.5, 0.9, 0.95),
+    significance: float = 0.01,
+) -> Calibration:
+    """The check that these ranks of the truth make."""
+    scores, levels = np.vectorize(_NORMAL.inv_cdf)(ranks.clip(1e-12, 1 - 1e-12)), np.array(levels)
     return Calibration(
         names=names,
         ranks=ranks,
-        levels=shares,
-        coverage=np.mean(np.abs(2 * ranks - 1) <= shares[:, None, None], axis=1),
+        levels=levels,
+        coverage=np.mean(np.abs(2 * ranks - 1) <= levels[:, None, None], axis=1),
         bias=-scores.mean(axis=0),
         width=1 / scores.std(axis=0),
-        contraction=(1 - np.mean(found.sd**2, axis=0) / variances)[order],
+        contraction=contraction,
         p_values=np.array([uniformity(*pair) for pair in zip(ranks.T, scores.T, strict=True)]),
         significance=significance,
     )

@@ -70,6 +70,23 @@ def weighted_quantile(values: Array, weights: Array, q: ArrayLike) -> jax.Array:
     return columns.reshape(q.shape + values.shape[1:])
 
 
+def shortest_interval(values: Array, weights: Array, mass: ArrayLike) -> jax.Array:
+    """The two nearest draws that enclose `mass` of the weight, on a new first axis."""
+    values = jnp.asarray(values)
+
+    def of_column(column: jax.Array) -> jax.Array:
+        order = jnp.lexsort((column, weights <= 0))
+        column, shares = column[order], jnp.asarray(weights)[order]
+        cumulative = jnp.cumsum(shares)
+        wanted = cumulative - shares + mass * cumulative[-1] * (1 - 4 * jnp.finfo(shares.dtype).eps)
+        ends = column[jnp.searchsorted(cumulative, wanted)]
+        first = jnp.argmin(jnp.where(wanted <= cumulative[-1], 1.0 * ends - column, jnp.inf))
+        return jnp.stack([column[first], ends[first]])
+
+    columns = jax.vmap(of_column, in_axes=1, out_axes=-1)(values.reshape(len(values), -1))
+    return columns.reshape(2, *values.shape[1:])
+
+
 def wrapped(angles: Array) -> Any:
     """The same angles, from −π to π."""
     return (angles + math.pi) % (2 * math.pi) - math.pi

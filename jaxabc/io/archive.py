@@ -13,11 +13,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import IO, Any
 
+import jax
 import numpy as np
 
-from jaxabc.io.atomic import PathLike, lock, replace
-
-__all__ = ["FORMAT_VERSION", "check_header", "lock", "read", "version_at", "write"]
+from jaxabc.io.atomic import PathLike, replace
 
 FORMAT_VERSION = 2
 """In version 1, a checkpoint's points are on plain coordinates (see `space.unsurveyed`), and a
@@ -86,6 +85,19 @@ def read(
             return header["kind"], header["metadata"], arrays
         except _DAMAGE as error:
             raise _damaged(path, error) from None
+
+
+def named_leaves(tree: Any) -> dict[str, Any]:
+    """The leaves of a pytree, by their paths."""
+    leaves = jax.tree_util.tree_leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in leaves}
+
+
+def filled(blank: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+    """The inverse of `named_leaves`, for a pytree of the same structure as `blank`."""
+    return jax.tree.unflatten(
+        jax.tree.structure(blank), [arrays[name] for name in named_leaves(blank)]
+    )
 
 
 def version_at(path: PathLike | None) -> int:

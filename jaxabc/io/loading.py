@@ -1,21 +1,20 @@
 """`jaxabc.load`: opens whatever the library has saved."""
 
 from pathlib import Path
+from typing import Any
 
-from jaxabc.core.results.posterior import Posterior
-from jaxabc.core.tables.table import Table
 from jaxabc.io.atomic import PathLike
-from jaxabc.io.results import load_posterior
+from jaxabc.io.results import load_result
 
 
-def load(path: PathLike) -> Posterior | Table:
-    """Open a saved posterior or a sweep. Loading never runs code.
+def load(path: PathLike) -> Any:
+    """Open a saved posterior, an estimator or a sweep. Loading never runs code.
 
     Args:
-        path: A file from `Posterior.save`, or a folder from `sweep`.
+        path: A file from `Posterior.save` or `Estimator.save`, or a folder from `sweep`.
 
     Returns:
-        The posterior; or, for a sweep, a `Table` on disk.
+        The `Posterior` or `Estimator`; or, for a sweep, a `Table` on disk.
 
     Raises:
         ValueError: If the file is truncated, damaged, foreign or from a later format version.
@@ -29,7 +28,7 @@ def load(path: PathLike) -> Posterior | Table:
         (200,)
     """
     if not Path(path).is_dir():
-        return load_posterior(path)
+        return load_result(path)
     from jaxabc.io.shards import load_sweep  # Imports pyarrow, which is slow to load.
 
     return load_sweep(path)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxabc.core import upward
 from jaxabc.core.priors.supports import Support
 from jaxabc.core.pytrees import is_traced
 from jaxabc.core.results.posterior import Info, Posterior
@@ -41,22 +42,29 @@ def save_posterior(posterior: Posterior, path: PathLike) -> None:
     archive.write(path, "posterior", metadata, arrays)
 
 
-def load_posterior(path: PathLike) -> Posterior:
-    """Read what `save_posterior` wrote."""
-    _, metadata, stored = archive.read(path, "posterior")
-    arrays = {name: _to_device(value) for name, value in stored.items()}
+def load_result(path: PathLike) -> Any:
+    """Read a saved posterior or estimator."""
+    kind, metadata, arrays = archive.read(path)
+    restore = {"posterior": _restore_posterior, "estimator": upward.restore_estimator}.get(kind)
+    if restore is None:
+        raise ValueError(f"{path} holds a {kind}, not a posterior or an estimator.")
     try:
-        fields: dict[str, Any] = {name: arrays[name] for name in _ARRAYS}
-        for group in _GROUPS:
-            members = (name for name in arrays if name.startswith(f"{group}/"))
-            fields[group] = {name.partition("/")[2]: arrays[name] for name in members}
-        fields["distance"] = Distance(scale=arrays.get("scale"), **metadata["distance"])
-        posterior = Posterior(**fields, info=read_info(metadata["info"]))
-        if "verdict" in metadata:
-            vars(posterior)["verdict"] = tuple(Doubt(*doubt) for doubt in metadata["verdict"])
-        return posterior
+        return restore(metadata, arrays)
     except (KeyError, TypeError) as error:
-        raise ValueError(f"{path} is damaged: it is not a whole posterior ({error}).") from None
+        raise ValueError(f"{path} is damaged: it is not a whole {kind} ({error}).") from None
+
+
+def _restore_posterior(metadata: dict[str, Any], stored: dict[str, np.ndarray]) -> Posterior:
+    arrays = {name: _to_device(value) for name, value in stored.items()}
+    fields: dict[str, Any] = {name: arrays[name] for name in _ARRAYS}
+    for group in _GROUPS:
+        members = (name for name in arrays if name.startswith(f"{group}/"))
+        fields[group] = {name.partition("/")[2]: arrays[name] for name in members}
+    fields["distance"] = Distance(scale=arrays.get("scale"), **metadata["distance"])
+    posterior = Posterior(**fields, info=read_info(metadata["info"]))
+    if "verdict" in metadata:
+        vars(posterior)["verdict"] = tuple(Doubt(*doubt) for doubt in metadata["verdict"])
+    return posterior
 
 
 def read_info(stored: dict[str, Any]) -> Info:

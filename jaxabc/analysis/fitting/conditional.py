@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxabc import random
 from jaxabc.analysis.fitting.networks import (
     MOST_HELD_OUT,
     Layers,
@@ -18,8 +19,13 @@ from jaxabc.analysis.fitting.networks import (
     num_held_out,
     train,
 )
+from jaxabc.core.mixtures import invert_lower
 from jaxabc.core.pytrees import Struct, static
 from jaxabc.core.settings import full_precision
+from jaxabc.core.types import Key
+
+SMALLEST_GAIN = 0.01
+"""In nats: a network that gains less over a linear regression is not used."""
 
 
 class Components(NamedTuple):
@@ -211,9 +217,44 @@ class Conditional(Struct):
         loss = np.average(squares / 2, weights=weights[:held]) - self.trend.log_jacobian
         return self.replace(layers=layers), float(loss)
 
+    def learn(
+        self, rng: np.random.Generator, *data: np.ndarray, held: int | None = None, **limits: Any
+    ) -> tuple["Conditional", float, float]:
+        """The better of `train` and `linear`, its loss, and what the first gained over the second."""
+        linear, linear_loss = self.linear(*data, held=held)  # type: ignore[misc, arg-type]
+        network, loss = self.train(rng, *data, held=held, **limits)
+        gain = linear_loss - loss
+        return (network, loss, gain) if gain > SMALLEST_GAIN else (linear, linear_loss, gain)
+
     def mixture(self, inputs: Any) -> Components:
         """The distribution of the trend's residuals at each row of scaled inputs."""
         return self.family.unpack(apply_layers(self.layers, inputs.T))
+
+    @full_precision()
+    def sample(self, key: Key, summaries: Any, count: int) -> jax.Array:
+        """`count` rows of targets for each row of summaries."""
+        inputs, family, (first, second) = self.scaler(summaries), self.family, jax.random.split(key)
+        mixture = self.mixture(inputs)
+        levels = random.uniform(first, (len(inputs), count))
+        ends = jnp.cumsum(jnp.exp(mixture.log_weights), axis=0)[..., None]
+
+        def chosen(values: jax.Array) -> jax.Array:
+            found = values[..., -1, :, None]
+            for k in reversed(range(family.components - 1)):
+                found = jnp.where(levels < ends[k], values[..., k, :, None], found)
+            return found
+
+        noise = random.normal(second, (family.size, *levels.shape))
+        scales = chosen(jnp.exp(-mixture.log_diagonal))
+        gaps = noise * scales
+        if family.correlated:  # Solve U gaps = noise, from the last row up.
+            rows = list(gaps)
+            for entry, (i, j) in reversed(list(enumerate(zip(*family.pairs, strict=True)))):
+                rows[i] -= chosen(mixture.upper[entry]) * rows[j] * scales[i]
+            gaps = jnp.stack(rows)
+        colouring = invert_lower(jnp.asarray(self.trend.whitening))
+        residuals = jnp.einsum("ij,jnc->nci", colouring, chosen(mixture.means) + gaps)
+        return self.trend.predict(inputs)[:, None] + residuals
 
     def log_prob(self, summaries: Any, targets: Any) -> jax.Array:
         """The log density of each row of targets given its row of summaries; either may have only

@@ -76,6 +76,11 @@ class Coordinates:
         """The draws that rows stand for, each inside its support."""
         return {name: transform(free) for name, transform, free in self._split(points)}
 
+    def log_jacobian(self, points: Any) -> jax.Array:
+        """Of `restore`, for each row."""
+        each = (t.log_abs_det_jacobian(free, t(free)) for _, t, free in self._split(points))
+        return jnp.asarray(sum(x.reshape(len(points), -1).sum(axis=1) for x in each))
+
     def _split(self, points: Any) -> Iterator[tuple[str, Any, jax.Array]]:
         start = 0
         for name, support, shape in self.parts:

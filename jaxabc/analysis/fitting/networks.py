@@ -18,7 +18,8 @@ import numpy as np
 
 from jaxabc.core.pytrees import Struct, float_dtype, take
 from jaxabc.core.rng.keys import key_words
-from jaxabc.core.settings import full_precision
+from jaxabc.core.settings import full_precision, usual_settings
+from jaxabc.engine.programs import threads
 
 Layers = list[tuple[Any, Any]]
 
@@ -131,9 +132,9 @@ def train(
     """Minimise the weighted mean of `loss(state, *rows)`; give the best state and its score.
 
     The first rows are `held` out, by default a tenth, so the order must not tell. The learning
-    rate, which `pace` multiplies, falls to zero at `max_steps` or at the `time.monotonic()` deadline. It
-    is also cut whenever the held-out loss stalls, and the third stall ends the training. So
-    does `stop`, for a thread that Ctrl-C does not reach.
+    rate, which `pace` multiplies, falls to zero at `max_steps` or at the `time.monotonic()`
+    deadline. It is also cut whenever the held-out loss stalls, and the third stall ends the
+    training. So does `stop`, for a thread that Ctrl-C does not reach.
     """
     held = held or num_held_out(len(weights))
     scored = min(held, MOST_HELD_OUT)
@@ -170,6 +171,20 @@ def train(
         elif stalled >= _PATIENCE and stalled * calls * _STEPS_PER_CALL > gained_at / 3:
             state, stalled, cuts = best, 0, cuts + 1
     return jax.device_get(best), best_score
+
+
+def in_threads(job: Callable[..., Any], rng: np.random.Generator, count: int) -> list[Any]:
+    """`job(number, rng, stop)` for `count` numbers, two at a time, each with its own generator."""
+    wide, stop = float_dtype() == np.float64, threading.Event()
+
+    def run(number: int, rng: np.random.Generator) -> Any:
+        with jax.enable_x64(wide), usual_settings():  # Settings belong to each thread.
+            return job(number, rng, stop)
+
+    try:
+        return list(threads("train", 2).map(run, range(count), rng.spawn(count)))
+    finally:
+        stop.set()
 
 
 def num_held_out(count: int) -> int:

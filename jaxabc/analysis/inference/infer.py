@@ -1,5 +1,6 @@
 """The public call, and the result that it gives."""
 
+import functools
 import math
 import time
 from typing import Any
@@ -7,22 +8,24 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxabc.analysis.fitting.conditional import SMALLEST_GAIN
 from jaxabc.analysis.fitting.networks import as_floats
 from jaxabc.analysis.fitting.regression import outside_range
-from jaxabc.analysis.inference import errors, weighting
+from jaxabc.analysis.inference import errors, several, weighting
 from jaxabc.analysis.inference.pool import Pool
 from jaxabc.analysis.inference.rounds import FEWEST_ROWS, Run, State
-from jaxabc.analysis.inference.routes import SMALLEST_GAIN
 from jaxabc.analysis.inference.source import Source
+from jaxabc.analysis.inference.starting import pilot_from
 from jaxabc.core import counts
 from jaxabc.core.arguments import check_count, check_seconds
-from jaxabc.core.data.observations import resolve_observed
+from jaxabc.core.data.observations import keep_summaries
 from jaxabc.core.model.model import Model, check_model
-from jaxabc.core.pytrees import take
+from jaxabc.core.pytrees import is_traced, take
 from jaxabc.core.results.posterior import Info, Posterior
 from jaxabc.core.rng.keys import check_key
 from jaxabc.core.settings import usual_settings
 from jaxabc.core.status import Status
+from jaxabc.core.tables.table import Table, check_observations, with_summaries
 from jaxabc.core.types import Array, Devices, Key, Observed
 from jaxabc.core.weights import effective_size
 from jaxabc.core.words import listing
@@ -38,12 +41,13 @@ _FEWEST_DEFAULT_DRAWS, _MOST_DEFAULT_DRAWS = 1000, 10_000
 @usual_settings()
 def infer(
     key: Key,
-    model: Model,
+    model: Model | Table,
     observed: Observed,
     *,
     max_simulations: float | None = None,
     max_seconds: float | None = None,
     num_samples: int | None = None,
+    start: Table | None = None,
     missing: str = "error",
     batch_size: int | None = None,
     devices: Devices = None,
@@ -51,27 +55,30 @@ def infer(
 ) -> Posterior:
     """The posterior, with proposals, summaries, tolerance and adjustment chosen for you.
 
-    It is sequential importance sampling. After a pilot from the prior, each round learns a mixture
-    density of the parameters given the summaries. That defines the distance, adjusts the nearest
-    draws to the observation, and so gives the next proposal. Every round's simulations are reused.
-    The printed result says what was chosen, and its `mean_se` how much another key would change a
-    mean; docs/adjustment.md has the details.
+    It trains small neural networks. After a pilot from the prior, each round learns the parameters
+    given the summaries, and the summaries given the parameters. Held-out simulations choose between
+    the two, and the posterior so far says where to simulate next. The printed result says what was
+    chosen, and its `mean_se` how much another key would change a mean; docs/infer.md has the details.
 
     Args:
         key: A PRNG key.
-        model: The model.
-        observed: The observed summaries, as for `rejection`.
+        model: The model; or a table of draws from its prior, if no more can be simulated.
+        observed: The observed summaries, as for `rejection`; or a matrix or data frame with a row
+            for each observation. They share the budget: each has its own rounds if that leaves it
+            20,000 simulations, and otherwise `amortize` trains one network for all.
         max_simulations: A hard cap on all that is simulated; at least 500. By default 200,000,
             or no cap if `max_seconds` is given.
         max_seconds: A limit on the time, which is then used in full unless the simulations run
             out. Compiling counts, but leaves at least half of it. With it, the result depends on
             the machine's speed as well as on the key.
-        num_samples: The number of weighted draws to return; by default a tenth of the
-            simulations, up to 10,000, or fewer if 1,000 match the observation exactly.
+        num_samples: The number of different, weighted draws; by default a tenth of the simulations,
+            from 1,000 to 10,000, or fewer if enough match the observation exactly.
+        start: A table of draws from the prior, in place of the pilot. It does not count towards
+            `max_simulations`; up to 300,000 of its rows are used.
         missing, batch_size, devices, progress: As for `rejection`.
 
     Returns:
-        The posterior, as weighted and adjusted draws.
+        The posterior. For several observations it has a leading axis: see `batch[i]`.
 
     Examples:
         >>> def simulator(key, params):
@@ -83,7 +90,12 @@ def infer(
         >>> round(float(posterior.mean("mu")))
         1
     """
-    model, observed = resolve_observed(check_model(model, check_key(key)), observed, missing)
+    if is_traced((check_key(key), model, observed)):
+        raise TypeError(
+            "infer cannot run inside jax.jit or jax.vmap; smc and amortize's estimator can."
+        )
+    model = model if isinstance(model, Table) else check_model(model, key)
+    names, matrix, batched = check_observations(observed, model.summary_names, missing)
     seconds = check_seconds(max_seconds)
     budget = _DEFAULT_SIMULATIONS if seconds == math.inf else math.inf
     if max_simulations is not None:
@@ -93,11 +105,35 @@ def infer(
         num_samples = int(np.clip(budget / 10, _FEWEST_DEFAULT_DRAWS, _MOST_DEFAULT_DRAWS))
     else:
         fewest = num_samples = check_count("num_samples", num_samples)
-    engine = Engine((key, observed), label="infer", devices=devices, progress=progress)
+    if start is not None and not (
+        isinstance(start, Table) and start.summary_names == model.summary_names
+    ):
+        raise ValueError("start must be a Table with the model's summaries, in the same order.")
+    start = None if start is None else with_summaries(start, names)
+    running: dict[str, Any] = {"batch_size": batch_size, "devices": devices, "progress": progress}
+    if isinstance(model, Table):
+        return several.from_table(
+            key,
+            with_summaries(model, names),
+            matrix,
+            batched,
+            max_simulations,
+            seconds,
+            num_samples if fewest == num_samples else None,
+        )
+    model = keep_summaries(model, names)
+    if batched:
+        one = functools.partial(infer, start=start, **running)
+        wanted = num_samples if fewest == num_samples else None
+        return several.infer_each(one, key, model, matrix, budget, seconds, wanted, start, running)
+    engine = Engine(key, label="infer", devices=devices, progress=progress)
     if engine.traced:
-        raise TypeError("infer cannot run inside jax.jit or jax.vmap; smc and adjust can.")
+        raise TypeError(
+            "infer cannot run inside jax.jit or jax.vmap; smc and amortize's estimator can."
+        )
     source = Source(key, model, batch_size=batch_size, devices=devices)
-    run = Run(source, observed, num_samples, budget, seconds)
+    pilot = None if start is None else pilot_from(key, source, start)
+    run = Run(source, matrix[0], num_samples, budget, seconds, pilot)
     check_memory(4 * run.capacity * source.simulations.row_bytes(), f"{num_samples:,} draws")
 
     def describe(state: Any) -> tuple[float, str]:
@@ -152,7 +188,7 @@ def _result(run: Run, state: State, fewest: int) -> Posterior:
         simulation_count=counts.from_int(source.made),
         invalid_count=counts.from_int(source.invalid),
         status_code=np.int32(status),
-        history=_history(state, epsilon, ess),
+        history=_history(state, epsilon, ess, run.start[1] if run.start else 0),
         diagnostics={**rates, "extrapolated": np.bool_(outside), "learned": np.bool_(not count)},
         info=Info.of(model, "infer", notes=_choices(run, state, count, cut)),
         model=model,
@@ -210,13 +246,13 @@ def _is_outside(run: Run, state: State) -> bool:
     return state.is_remote() or bool(outside.any() and len(pooled) >= 20 * len(run.observed))
 
 
-def _history(state: State, epsilon: float, ess: float) -> dict[str, np.ndarray]:
+def _history(state: State, epsilon: float, ess: float, given: int) -> dict[str, np.ndarray]:
     rounds = [*state.rounds[:-1], state.rounds[-1]._replace(radius=epsilon, ess=ess)]
     made = np.array([past.made for past in rounds])
     columns = {
         "epsilon": [past.radius for past in rounds],
         "num_simulations": made,
-        "acceptance_rate": [past.kept for past in rounds] / made,
+        "acceptance_rate": [past.kept for past in rounds] / (made + given),
         "ess": [past.ess for past in rounds],
         "log_evidence": np.full(len(rounds), np.nan),
     }
@@ -233,7 +269,7 @@ def _choices(run: Run, state: State, count: int, cut: float) -> tuple[str, ...]:
             f"({gain:.2f} nats better than a linear regression on held-out draws)"
         )
     notes = [
-        f"sampler: a pilot of {state.rounds[0].made:,} from the prior, then "
+        f"sampler: {'a table' if run.start else 'a pilot'} of {state.rounds[0].drawn:,} from the prior, then "
         + (f"{state.scouted:,} to find where to start, then " if state.scouted else "")
         + f"{len(state.rounds) - 1} rounds of importance sampling, all reused"
     ]

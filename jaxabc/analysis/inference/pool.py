@@ -29,6 +29,12 @@ class Pool(Struct):
     lots: Any
     distances: Any
 
+    @classmethod
+    def of(cls, rng: np.random.Generator, points: Array, records: Any, summaries: Array) -> "Pool":
+        """New rows, which have not been measured."""
+        lots = rng.random((len(points), 3), np.float32)
+        return cls(points, records, summaries, lots, np.zeros(len(points), float_dtype()))
+
     def __len__(self) -> int:
         return len(self.points)
 

@@ -7,23 +7,21 @@ import threading
 import time
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from jaxabc.analysis.fitting.networks import in_threads
+from jaxabc.analysis.fitting.screening import MARGIN, informative
 from jaxabc.analysis.fitting.transport import Transport
 from jaxabc.analysis.inference import weighting
 from jaxabc.analysis.inference.pool import Pool, Targets, join, measure
 from jaxabc.analysis.inference.routes import Fit, Lesson, Likelihood, View, choose_share
 from jaxabc.analysis.inference.scouting import is_unusual, scout
-from jaxabc.analysis.inference.screening import informative
 from jaxabc.analysis.inference.source import Source
 from jaxabc.analysis.inference.surrogate import Surrogate
 from jaxabc.analysis.inference.tempering import Proposal
-from jaxabc.core.pytrees import float_dtype, select, take
-from jaxabc.core.settings import usual_settings
+from jaxabc.core.pytrees import select, take
 from jaxabc.core.status import SamplingError, Status
 from jaxabc.core.weights import effective_size
-from jaxabc.engine.programs import threads
 
 FEWEST_ROWS = 100
 
@@ -125,20 +123,24 @@ class State(NamedTuple):
 
 @dataclasses.dataclass
 class Run:
-    """A run's fixed inputs and its budget. Without `max_seconds`, nothing reads the clock."""
+    """A run's fixed inputs and its budget. Without `max_seconds`, nothing reads the clock.
+
+    Attributes:
+        start: Valid draws of the prior that serve as the pilot, and how many were drawn for them.
+    """
 
     source: Source
     observed: np.ndarray
     num_samples: int
     max_simulations: float
     max_seconds: float
+    start: tuple[Pool, int] | None = None
     targets: Any = None
 
     def __post_init__(self) -> None:
         self.started = time.monotonic()
         self.deadline = self.started + self.max_seconds
-        self.capacity = min(_MOST_ROWS, _MOST_NUMBERS // len(self.observed))
-        self.capacity = max(self.capacity, 10 * self.num_samples)
+        self.capacity = max(most_rows(len(self.observed)), min(10 * self.num_samples, 10**6))
 
     @property
     def left(self) -> float:
@@ -153,7 +155,12 @@ class Run:
         fewest = min(1000, self.max_simulations / (6 if state.rounds else 4), self.left)
         count = min(max(self.left * plan.simulations, fewest), plan.most_simulations)
         invalid = self.source.invalid
-        whole, simulated, latest, drawn = self._simulate(state, count, 0.3 * seconds)
+        if self.start and not state.rounds:
+            whole = simulated = self.start[0].shuffled()
+            latest, drawn = whole.points, self.start[1]
+            invalid -= drawn - len(whole)
+        else:
+            whole, simulated, latest, drawn = self._simulate(state, count, 0.3 * seconds)
         record = Record(state.proposal, drawn, self.source.made, len(whole))
         state = state._replace(pool=whole, simulated=simulated, rounds=(*state.rounds, record))
         # A likelihood that is learned from the valid simulations would not know of the others.
@@ -241,8 +248,7 @@ class Run:
 
     def _draw(self, state: State, count: int) -> tuple[Pool, int]:
         points, rows, drawn = self.source.draw(count, state.proposal)
-        lots = self.source.rng.random((len(points), 3), np.float32)
-        new = Pool(points, rows.records, rows.summaries, lots, np.zeros(len(points), float_dtype()))
+        new = Pool.of(self.source.rng, points, rows.records, rows.summaries)
         if state.measures:
             new = measure(self.source.simulations.engine, state.transport, new)
         return new, drawn
@@ -273,7 +279,7 @@ class Run:
         fits, networks = found[: len(choices)], found[len(choices) :]
         if len(choices) > count:  # Those that were screened out must earn their place.
             fits, used = (
-                (fits[1:], None) if fits[1].loss < fits[0].loss - 0.05 else (fits[:1], used)
+                (fits[1:], None) if fits[1].loss < fits[0].loss - MARGIN else (fits[:1], used)
             )
         pool = measure(self.source.simulations.engine, fits[0].transport, pool)
         rounds = (*state.rounds[:-1], state.rounds[-1]._replace(kept=len(pool)))
@@ -290,21 +296,14 @@ class Run:
 
     def _train(self, jobs: list[Any], folds: int, steps: float, deadline: float) -> list[Any]:
         """Run each function of a `Lesson` for its fold, two at a time."""
-        wide, stop, now = float_dtype() == np.float64, threading.Event(), time.monotonic()
-        batch_size = 128 if self.max_simulations <= _MOST_SMALL else 512
+        now, batch_size = time.monotonic(), 128 if self.max_simulations <= _MOST_SMALL else 512
 
-        def run(number: int, rng: np.random.Generator) -> Any:
+        def run(number: int, rng: np.random.Generator, stop: threading.Event) -> Any:
             function, fold = jobs[number]
             end = now + (deadline - now) * (number // 2 + 1) / -(-len(jobs) // 2)
-            with jax.enable_x64(wide), usual_settings():  # Settings belong to each thread.
-                return function(Lesson(rng, fold, folds, steps, batch_size, end, stop))
+            return function(Lesson(rng, fold, folds, steps, batch_size, end, stop))
 
-        try:
-            return list(
-                threads("train", 2).map(run, range(len(jobs)), self.source.rng.spawn(len(jobs)))
-            )
-        finally:
-            stop.set()
+        return in_threads(run, self.source.rng, len(jobs))
 
     def surrogate(self, state: State) -> Surrogate:
         """The posterior as this state's networks give it."""
@@ -388,6 +387,11 @@ class Run:
             if past.drawn
         ]
         return log_prior, np.logaddexp.reduce(terms, axis=0)
+
+
+def most_rows(num_summaries: int) -> int:
+    """How many simulations a pool holds, unless very many draws are wanted."""
+    return min(_MOST_ROWS, _MOST_NUMBERS // num_summaries)
 
 
 def _box(pool: Pool) -> tuple[np.ndarray, np.ndarray]:

@@ -12,14 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxabc.analysis.fitting.conditional import Conditional, Family
+from jaxabc.analysis.fitting.conditional import SMALLEST_GAIN, Conditional, Family
 from jaxabc.analysis.fitting.networks import Scaler, in_chunks
 from jaxabc.analysis.fitting.transport import Transport
 from jaxabc.analysis.inference.pool import Pool, Targets
 from jaxabc.core.pytrees import float_dtype, take
 
-SMALLEST_GAIN = 0.01
-"""In nats: a network that gains less over a linear regression is not used."""
 MOST_SUMMARIES = 24
 """The likelihood of more is not learned."""
 
@@ -52,9 +50,8 @@ class Lesson(NamedTuple):
         """The density, its held-out loss, and what a network gains over a linear regression."""
         data = (given, targets, np.ones(len(given), float_dtype()))
         network = Conditional.start(self.rng, family, *data, hidden=_HIDDEN, held=held, used=used)
-        linear, linear_loss = network.linear(*data, held=held)
         steps = min(self.steps, max(_EPOCHS * len(given) / self.batch_size, _FEWEST_STEPS))
-        network, loss = network.train(
+        return network.learn(
             self.rng,
             *data,
             held=held,
@@ -63,8 +60,6 @@ class Lesson(NamedTuple):
             deadline=self.deadline,
             stop=self.stop,
         )
-        gain = linear_loss - loss
-        return (network, loss, gain) if gain > SMALLEST_GAIN else (linear, linear_loss, gain)
 
 
 class Fit(NamedTuple):

@@ -29,6 +29,7 @@ class Source:
     Attributes:
         rng: The run's generator on the host.
         made, invalid: The simulations so far, and those of them that gave NaN or infinity.
+        skipped: The key's first simulations that are not used, since a table may hold them.
     """
 
     def __init__(
@@ -40,7 +41,7 @@ class Source:
                 "Training is steered from the host, so it cannot run inside jax.jit or jax.vmap."
             )
         self.space, self.rng = Space(model), generator(stage_key(key, 0))
-        self.made = self.invalid = 0
+        self.made = self.invalid = self.skipped = 0
         self._first_invalid: Any = None
         self._prior_points: np.ndarray | None = None
 
@@ -70,7 +71,7 @@ class Source:
         count = len(next(iter(params.values())))
         if not count:
             return np.zeros(0, bool), self._no_rows(params)
-        rows = self.simulations.rows(self.made, count, params, keep_data)
+        rows = self.simulations.rows(self.skipped + self.made, count, params, keep_data)
         valid = np.isfinite(rows.summaries).all(axis=1)
         self.made, self.invalid = self.made + count, self.invalid + int((~valid).sum())
         if valid.all():

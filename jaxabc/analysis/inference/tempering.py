@@ -72,6 +72,26 @@ class Proposal:
         return cls.join([*wider, broad], [0.8, 0.15, 0.05])
 
     @classmethod
+    def fitted(
+        cls, rng: np.random.Generator, points: np.ndarray, weights: np.ndarray, ess: float
+    ) -> "Proposal":
+        """The mixture that Schwarz's criterion prefers, for draws of this effective size."""
+        chosen, weights = thin(rng, weights, 4 * _MOST_POINTS)
+        points, weights, size = (
+            points[chosen].astype(float),
+            weights / weights.sum(),
+            points.shape[1],
+        )
+        ess, fits = min(ess, effective_size(weights, 1)), list[tuple[float, Proposal]]()
+        for count in (1, 2, 3, 4, 6, 9, 14, 20, 32):
+            fit = _expectation_maximization(rng, points, weights, count, 4 * _EM_STEPS)
+            penalty = len(fit.shares) * (size + 1) * (size + 2) / 4 * math.log(ess)
+            fits.append((ess * weights @ fit.log_prob(points) - penalty, fit))
+            if np.argmax([score for score, _ in fits]) < len(fits) - 2:
+                break
+        return max(fits, key=lambda pair: pair[0])[1]
+
+    @classmethod
     def join(cls, parts: Sequence["Proposal"], shares: Sequence[float] | None = None) -> "Proposal":
         """The mixture of several, by default in equal shares."""
         shares = shares or [1 / len(parts)] * len(parts)
@@ -140,7 +160,11 @@ def _log_sum(terms: np.ndarray) -> np.ndarray:
 
 
 def _expectation_maximization(
-    rng: np.random.Generator, points: np.ndarray, weights: np.ndarray, components: int
+    rng: np.random.Generator,
+    points: np.ndarray,
+    weights: np.ndarray,
+    components: int,
+    steps: int = _EM_STEPS,
 ) -> Proposal:
     size, effective = points.shape[1], effective_size(weights, 1)
     centre = weights @ points
@@ -152,7 +176,7 @@ def _expectation_maximization(
         seed = standard[rng.choice(len(points), p=chances / chances.sum())]
         gaps.append(np.sum((standard - seed) ** 2, axis=1))
     belonging = np.argmin(gaps, axis=0) == np.arange(components)[:, None]
-    for _ in range(_EM_STEPS if components > 1 else 1):
+    for _ in range(steps if components > 1 else 1):
         masses = belonging * weights
         masses = masses[masses.sum(axis=1) >= min((size + 2) / effective, 0.5 / components)]
         shares = masses.sum(axis=1)

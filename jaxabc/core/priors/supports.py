@@ -107,6 +107,9 @@ class _LogRatios(Transform):
         logs = jnp.log(jnp.maximum(y, jnp.finfo(y.dtype).tiny))
         return logs[..., :-1] - logs[..., -1:]
 
+    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> jax.Array:
+        return jnp.log(y).sum(axis=-1)
+
     def inverse_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return (*shape[:-1], shape[-1] - 1)
 

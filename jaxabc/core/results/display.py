@@ -98,7 +98,10 @@ def describe(posterior: Any) -> Report:
     """The table that a `Posterior` prints as."""
     info, shape = posterior.info, getattr(posterior.log_weights, "shape", ())
     if is_traced(posterior) or len(shape) != 1 or not hasattr(posterior.log_weights, "__array__"):
-        return Report(f"Posterior from {info.sampler}, traced or batched, of shape {shape}")
+        return Report(
+            f"Posterior from {info.sampler}, traced or batched, of shape {shape}",
+            notes=["batch[i] is one of them"] * (len(shape) > 1),
+        )
     header = ["", *STATISTICS]
     labels, statistics = dict(info.labels), marginal_statistics(posterior)
     rows: list[list[Any]] = [[labels.get(name, name), *row] for name, row in statistics.items()]
@@ -128,7 +131,7 @@ def _notes(posterior: Any) -> list[str]:
     facts = [f"{posterior.num_simulations:,} simulations"]
     if posterior.num_invalid:
         facts[0] += f" ({posterior.num_invalid:,} invalid)"
-    if not np.isnan(posterior.epsilon):
+    if not np.isnan(posterior.epsilon) and not posterior.diagnostics.get("learned", False):
         distance, kernel = posterior.distance, posterior.info.kernel
         scaled = distance.scale is not None and distance.name != "mahalanobis"
         how = f"{'scaled ' if scaled else ''}{distance.name}"

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxabc.core import counts, upward, weights
-from jaxabc.core.arguments import check_count, check_levels, suggest
+from jaxabc.core.arguments import check_count, check_fraction, check_levels, suggest
 from jaxabc.core.model.model import Model
 from jaxabc.core.priors.supports import Support
 from jaxabc.core.pytrees import Struct, float_dtype, is_traced, over_leading, static, take
@@ -19,7 +19,7 @@ from jaxabc.core.results.smoothing import smooth_draws
 from jaxabc.core.results.verdict import Doubt, judge
 from jaxabc.core.rng.keys import check_key
 from jaxabc.core.status import Status, as_status
-from jaxabc.core.types import ArrayLike, Key, Observed, PathLike
+from jaxabc.core.types import ArrayLike, Key, Observed, Params, PathLike
 from jaxabc.distances import Distance
 
 
@@ -61,7 +61,8 @@ class Posterior(Struct, display.Reported):
     """Weighted draws from an ABC posterior. It is a pytree, so it passes through `jit` and `vmap`.
 
     There its shape is fixed, and rows that the run could not fill have weight zero. After `vmap`
-    every field has a leading batch axis, and so have `mean`, `std` and `quantile`.
+    every field has a leading batch axis, and so have `mean`, `std`, `quantile` and `hdi`;
+    `batch[i]` is one run of it.
 
     Attributes:
         samples: Parameters and records by name, draws first.
@@ -260,6 +261,89 @@ class Posterior(Struct, display.Reported):
         q = jax.numpy.asarray(q) if is_traced(q) else check_levels(q)
         return self._statistic(weights.weighted_quantile, name, q)
 
+    def hdi(self, name: str, mass: float = 0.95) -> jax.Array:
+        """The shortest interval that holds `mass` of the weight. It spans any gap between modes.
+
+        Args:
+            name: A parameter or record.
+            mass: From 0 to 1.
+
+        Returns:
+            An array with the lower and the upper end, then the axes of the parameter.
+        """
+        mass = mass if is_traced(mass) else check_fraction("mass", mass)
+        return self._statistic(weights.shortest_interval, name, mass)
+
+    @functools.cached_property
+    def _density(self) -> Any:
+        return upward.fit_density(self)
+
+    def log_prob(self, params: Params) -> jax.Array:
+        """The log of a smooth density that is fitted to the draws of one finished run.
+
+        It is a Gaussian mixture on unconstrained scales, so its far tails are only a guess.
+
+        Args:
+            params: A value for each parameter. They may have leading axes, or be traced.
+
+        Returns:
+            The log density, or for whole numbers the log probability; −inf outside the support.
+        """
+        return self._density.log_prob(params)
+
+    def mode(self) -> Params:
+        """Where `log_prob` is highest.
+
+        Returns:
+            The parameters by name.
+        """
+        return self._density.mode()
+
+    def as_prior(self) -> Any:
+        """The density of `log_prob` as a prior, for further data or for predictions.
+
+        Returns:
+            A prior for `Model`, or for `model.replace(prior=...)`.
+        """
+        return self._density
+
+    @property
+    def populations(self) -> tuple["Posterior", ...]:
+        """The parameters of each generation of `smc(..., keep_populations=True)`, the first first."""
+        if "populations/log_weights" not in self.diagnostics:
+            raise ValueError("No populations were kept: pass keep_populations=True to smc.")
+        check_finished(self)
+        kept = {
+            k.partition("/")[2]: x
+            for k, x in self.diagnostics.items()
+            if k.startswith("populations/")
+        }
+        found = []
+        for i in np.flatnonzero(~np.isnan(self.history["ess"])):
+            own = Posterior.from_draws(
+                {name: kept[f"params/{name}"][i] for name in self.info.parameter_names},
+                _normalize(kept["log_weights"][i]),
+                distances=kept["distances"][i],
+            )
+            facts = {k: self.history[k][i] for k in ("epsilon", "ess", "log_evidence")}
+            info = own.info.replace(sampler=f"generation {i}", supports=self.info.supports)
+            found.append(own.replace(**facts, info=info, distance=Distance(self.distance.name)))
+        return tuple(found)
+
+    def __len__(self) -> int:
+        if np.ndim(self.log_weights) < 2:
+            raise TypeError("This is one posterior, not a batch. Its draws are in `samples`.")
+        return len(self.log_weights)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Any) -> "Posterior":
+        if isinstance(index, str):
+            raise TypeError(f"For the draws of a parameter, write posterior.samples[{index!r}].")
+        positions = np.arange(len(self))
+        return take(self, index if is_traced(index) else positions[index])
+
     def _statistic(self, statistic: Any, name: str, *more: Any) -> jax.Array:
         circular = self.supports.get(name, Support()).kind == "circular"
         return _statistic(statistic, circular, self._draws(name), self.log_weights, *more)
@@ -344,7 +428,7 @@ def check_finished(posterior: Posterior) -> None:
     if is_traced(posterior) or np.ndim(posterior.log_weights) != 1:
         raise ValueError(
             "This needs one finished run, outside jax.jit. To take run i from the result of "
-            "jax.vmap, write jax.tree.map(lambda leaf: leaf[i], posterior)."
+            "jax.vmap, write posterior[i]."
         )
 
 

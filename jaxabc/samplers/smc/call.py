@@ -55,6 +55,7 @@ def smc(
     start: Posterior | None = None,
     replicates: int = 1,
     num_moves: int | None = None,
+    keep_populations: bool = False,
     batch_size: int | None = None,
     devices: Devices = None,
     checkpoint: PathLike | None = None,
@@ -88,6 +89,8 @@ def smc(
         replicates: For "moves": the simulations for each particle.
         num_moves: For "moves": the steps in each generation. By default, until the particles have
             forgotten where they stood.
+        keep_populations: Whether the result keeps every generation, as `populations`. The run holds
+            room for `max_generations` of them.
         checkpoint: A file in which the run is saved, and from which it resumes. Given a smaller
             `epsilon` or a larger budget, a finished run goes on.
         key, model, observed, num_samples, distance, kernel, missing: As for `rejection`.
@@ -155,6 +158,7 @@ def smc(
         "replicates or num_moves": [replicates, num_moves],
     }
     settings |= {"start": start.samples} if start is not None else {}
+    settings |= {"keep_populations": True} if keep_populations else {}
     options = RunOptions(max_seconds, batch_size, devices, checkpoint, progress)
     label = f"smc ({method})"
     engine = options.engine(label, problem, settings, rows=size * replicates, more=plan)
@@ -170,13 +174,15 @@ def smc(
         inputs = smc_population.Inputs(problem, plan, proposer)
         first = None if start is None else _starting_population(engine, problem, start, size)
         state = smc_population.initial_state(inputs, size, first)
+        if keep_populations:
+            state = state.replace(history=state.history.keeping(state.population))
         state = engine.run(smc_population.run, engine, inputs, state)
         tallied = state.search
     else:
         steps = np.int32(0 if num_moves is None else check_count("num_moves", num_moves))
         moves = make_transition(model, Likelihood("kernel", replicates), proposal, records=False)
         moving = smc_moves.Inputs(problem, plan, steps, moves, scheme)
-        state = engine.run(smc_moves.run, engine, moving, size)
+        state = engine.run(smc_moves.run, engine, moving, size, keep_populations)
         tallied = state.chains
     posterior = state.population.posterior(
         problem,
@@ -186,6 +192,8 @@ def smc(
         status=state.status,
         history=state.history.columns(trim=not engine.traced),
     )
+    kept = state.history.populations(trim=not engine.traced)
+    posterior = posterior.replace(diagnostics=posterior.diagnostics | kept)
     return posterior if engine.traced else _report(problem, plan, state, posterior)
 
 

@@ -34,7 +34,7 @@ _SMALLEST_TIE_WEIGHT = 1e-5
 _MOST_STARTED_AT_ONCE = 2048
 
 
-def run(engine: Engine, inputs: Inputs, size: int) -> State:
+def run(engine: Engine, inputs: Inputs, size: int, keep_populations: bool = False) -> State:
     """Run `size` particles until the target, the budget, the clock or the floor ends them."""
     problem, transition = inputs.problem, inputs.transition
     level = prior_level(problem)
@@ -63,7 +63,10 @@ def run(engine: Engine, inputs: Inputs, size: int) -> State:
         text += f", {made:,} simulations"
         return made / counts.to_number(problem.budget), text
 
-    state = engine.drive(step, call(initial_state, inputs, level, particles), describe, lanes=size)
+    state = call(initial_state, inputs, level, particles)
+    if keep_populations:
+        state = state.replace(history=state.history.keeping(state.population))
+    state = engine.drive(step, state, describe, lanes=size)
     if not engine.traced and int(state.status) in (Status.MAX_SECONDS, Status.INTERRUPTED):
         spent = inputs.replace(problem=problem.spent_at(state.chains.cursor))
         state = call(_plan, spent, state).replace(status=state.status)

@@ -4,9 +4,13 @@ A summary can be useless alone and useful beside another, so this only suggests 
 Held-out simulations decide.
 """
 
+from collections.abc import Callable
 from statistics import NormalDist
 
 import numpy as np
+
+MARGIN = 0.05
+"""In nats: what the summaries that seem useless must gain to be kept."""
 
 _MOST_ROWS = 8000
 _FALSE_ALARMS = 0.05
@@ -26,6 +30,17 @@ def informative(points: np.ndarray, summaries: np.ndarray) -> np.ndarray | None:
         if used.any() and dropped >= max(_FEWEST_DROPPED, _SMALLEST_SHARE * len(used))
         else None
     )
+
+
+def screened(
+    targets: np.ndarray,
+    summaries: np.ndarray,
+    loss: Callable[[np.ndarray | None], float],
+    margin: float = MARGIN,
+) -> np.ndarray | None:
+    """The `informative` summaries, unless a trial's held-out `loss` is clearly lower with all."""
+    used = informative(targets, summaries)
+    return None if used is None or loss(None) < loss(used) - margin else used
 
 
 def _features(rows: np.ndarray) -> np.ndarray:

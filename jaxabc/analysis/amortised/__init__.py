@@ -1,0 +1,1 @@
+"""Networks that are trained once, and then answer for any observation."""
