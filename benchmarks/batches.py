@@ -74,7 +74,7 @@ def batches(simulator: Callable[..., Any], count: int, fixed: dict[int, int]) ->
     print_table(["", "A second", "A CPU second"], rows, title=title)
 
 
-def data_sets() -> None:
+def data_sets(count: int) -> None:
     def simulator(key: jax.Array, params: dict[str, jax.Array]) -> jax.Array:
         return params["mu"] + jnp.exp(params["log_sd"]) * jax.random.normal(key, (20,))
 
@@ -84,8 +84,8 @@ def data_sets() -> None:
     def fit(key: jax.Array, observed: jax.Array) -> jax.Array:
         return jaxabc.smc(key, model, observed, epsilon=0.05, progress=False).mean("mu")
 
-    keys = jax.random.split(jax.random.key(0), 8)
-    observed = np.stack([np.linspace(-2, 2, 8), np.linspace(0.7, 1.5, 8)], axis=1)
+    keys = jax.random.split(jax.random.key(0), count)
+    observed = np.stack([np.linspace(-2, 2, count), np.linspace(0.7, 1.5, count)], axis=1)
     together = jax.jit(jax.vmap(fit))
     rows = []
     for name, run in (
@@ -95,7 +95,7 @@ def data_sets() -> None:
         first, later = seconds(run), np.min([seconds(run) for _ in range(2)], axis=0)
         rows.append([name, *later, *(first - later)])
     header = ["", "Seconds", "CPU seconds", "Compiling", "Compiling, CPU"]
-    print_table(header, rows, title="smc on 8 data sets")
+    print_table(header, rows, title=f"smc on {count} data sets")
 
 
 def command() -> None:
@@ -113,10 +113,10 @@ def command() -> None:
     print_table(["", "Seconds", "CPU seconds"], rows, title="jaxabc run sequences")
 
 
-PARTS: dict[str, Callable[[], None]] = {
+PARTS: dict[str, Callable[[], object]] = {
     "large-state": lambda: batches(outbreak, 2000, {1: 500, 8: 16}),
     "small-steps": lambda: batches(epidemic, 1_500_000, {8: 20_000, 64: 100_000, 2048: 200_000}),
-    "data-sets": data_sets,
+    "data-sets": lambda: [data_sets(count) for count in (8, 200)],
     "command": command,
 }
 

@@ -1,6 +1,8 @@
 """The `jaxabc` command: results on standard output, and all else on standard error."""
 
+import atexit
 import contextlib
+import gc
 import os
 import signal
 import sys
@@ -24,6 +26,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # An ASCII terminal must not lose a result over a ±.
             stream.reconfigure(errors="backslashreplace")
+    if arguments is None:  # The process is ours. Tracing makes many objects, and little garbage.
+        gc.freeze()
+        gc.set_threshold(200_000, 20, 100)
+        atexit.register(gc.freeze)
     parser = make_parser()
     options = parser.parse_intermixed(sys.argv[1:] if arguments is None else list(arguments))
     precision = jax.enable_x64(True) if options.float64 else contextlib.nullcontext()

@@ -101,7 +101,7 @@ class Classifier(Reported):
         table = self.confusion._report()
         return dataclasses.replace(
             table,
-            title=f"Classifier with an error rate of {self.error_rate:.1%} ± {self.error_rate_se:.1%}",
+            title=f"Classifier with error rate {self.error_rate:.1%} ± {self.error_rate_se:.1%}",
             notes=[
                 *table.notes,
                 f"its probabilities are {gap:.1%} from the share of right choices, on average",

@@ -83,8 +83,10 @@ class Estimator(Struct, Reported):
         info: The names, and the parameters' supports.
 
     Examples:
-        >>> model = jaxabc.Model({"mu": dist.Normal()}, lambda key, p: p["mu"] + jax.random.normal(key))
-        >>> estimator = jaxabc.amortize(jax.random.key(0), model, num_simulations=5000, progress=False)
+        >>> def simulator(key, params):
+        ...     return params["mu"] + jax.random.normal(key)
+        >>> model = jaxabc.Model({"mu": dist.Normal()}, simulator)
+        >>> estimator = jaxabc.amortize(jax.random.key(0), model, num_simulations=5000)
         >>> batch = estimator.posterior(jax.random.key(1), np.array([[-2.0], [2.0]]))
         >>> batch.mean("mu").round().tolist()
         [-1.0, 1.0]
@@ -270,8 +272,10 @@ def amortize(
         Papamakarios and Murray (2016).
 
     Examples:
-        >>> model = jaxabc.Model({"mu": dist.Normal()}, lambda key, p: p["mu"] + jax.random.normal(key))
-        >>> estimator = jaxabc.amortize(jax.random.key(0), model, num_simulations=5000, progress=False)
+        >>> def simulator(key, params):
+        ...     return params["mu"] + jax.random.normal(key)
+        >>> model = jaxabc.Model({"mu": dist.Normal()}, simulator)
+        >>> estimator = jaxabc.amortize(jax.random.key(0), model, num_simulations=5000)
         >>> round(float(estimator.log_prob({"mu": 0.5}, [1.0])), 1)  # Exactly, −0.57.
         -0.6
     """
@@ -357,7 +361,7 @@ def _checked(key: Key, estimator: Estimator, held_out: tuple[Params, np.ndarray]
     )
     if (failed := is_off & (check.p_values < check.significance / len(check.names))).any():
         warn(
-            f"The estimator is not calibrated for {listing(np.array(check.names)[failed].tolist())}; "
-            "print it to see how. Train it on more simulations, or use jaxabc.infer."
+            f"The estimator is not calibrated for {listing(np.array(check.names)[failed].tolist())}"
+            "; print it to see how. Train it on more simulations, or use jaxabc.infer."
         )
     return estimator

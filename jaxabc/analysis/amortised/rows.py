@@ -63,7 +63,7 @@ class Examples(NamedTuple):
         valid = rng.permutation(np.flatnonzero(np.all(finite, axis=0)))
         if len(valid) < FEWEST_ROWS:
             raise SamplingError(
-                f"Only {len(valid):,} of {size:,} simulations are valid (free of NaN and infinity), "
+                f"Only {len(valid):,} of {size:,} simulations are free of NaN and infinity, "
                 f"and {FEWEST_ROWS} are needed to learn from."
             )
         if len(valid) < size:
@@ -72,7 +72,7 @@ class Examples(NamedTuple):
 
 
 def observations(observed: Observed, names: Sequence[str]) -> tuple[Array, bool]:
-    """A matrix with a row for each observation, which may be traced; and whether there were several."""
+    """A row for each observation, which may be traced; and whether there were several."""
     if not is_traced(observed):
         return check_observations(observed, names, "error")[1:]
     if getattr(observed, "ndim", 0) == 2 and jnp.shape(observed)[1] == len(names):  # type: ignore[arg-type]
@@ -89,6 +89,6 @@ def warn_of_unusual(unusual: Array) -> None:
         which = f"{len(rows):,} of {total:,} observations (the first is row {rows[0]}) are"
         warn(
             f"{which if total > 1 else 'The observation is'} unlike the simulations that the "
-            "network learned from, so its answer may be far off. Check the data and the priors with "
-            "jaxabc.checks.prior_predictive."
+            "network learned from, so its answer may be far off. Check the data and the priors "
+            "with jaxabc.checks.prior_predictive."
         )

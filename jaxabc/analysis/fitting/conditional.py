@@ -220,7 +220,7 @@ class Conditional(Struct):
     def learn(
         self, rng: np.random.Generator, *data: np.ndarray, held: int | None = None, **limits: Any
     ) -> tuple["Conditional", float, float]:
-        """The better of `train` and `linear`, its loss, and what the first gained over the second."""
+        """The better of `train` and `linear`, its loss, and what the first gained."""
         linear, linear_loss = self.linear(*data, held=held)  # type: ignore[misc, arg-type]
         network, loss = self.train(rng, *data, held=held, **limits)
         gain = linear_loss - loss

@@ -58,7 +58,7 @@ def infer(
     It trains small neural networks. After a pilot from the prior, each round learns the parameters
     given the summaries, and the summaries given the parameters. Held-out simulations choose between
     the two, and the posterior so far says where to simulate next. The printed result says what was
-    chosen, and its `mean_se` how much another key would change a mean; docs/infer.md has the details.
+    chosen, and its `mean_se` how much another key would change a mean. See docs/infer.md.
 
     Args:
         key: A PRNG key.
@@ -269,7 +269,8 @@ def _choices(run: Run, state: State, count: int, cut: float) -> tuple[str, ...]:
             f"({gain:.2f} nats better than a linear regression on held-out draws)"
         )
     notes = [
-        f"sampler: {'a table' if run.start else 'a pilot'} of {state.rounds[0].drawn:,} from the prior, then "
+        f"sampler: {'a table' if run.start else 'a pilot'} of {state.rounds[0].drawn:,} from the "
+        "prior, then "
         + (f"{state.scouted:,} to find where to start, then " if state.scouted else "")
         + f"{len(state.rounds) - 1} rounds of importance sampling, all reused"
     ]

@@ -43,8 +43,8 @@ def pilot_from(key: Key, source: Source, table: Table) -> tuple[Pool, int]:
         or gap > 2.7 * (1 / len(prior) + 1 / len(points)) ** 0.5 + invalid
     ):
         raise ValueError(
-            "The parameters in start are not draws of the model's prior, which the weights rest on. "
-            "Give the model the prior that made the table."
+            "The parameters in start are not draws of the model's prior, which the weights rest "
+            "on. Give the model the prior that made the table."
         )
     source.skipped = len(table)
     records = {

@@ -309,7 +309,7 @@ class Posterior(Struct, display.Reported):
 
     @property
     def populations(self) -> tuple["Posterior", ...]:
-        """The parameters of each generation of `smc(..., keep_populations=True)`, the first first."""
+        """The parameters of each generation of `smc(..., keep_populations=True)`, in order."""
         if "populations/log_weights" not in self.diagnostics:
             raise ValueError("No populations were kept: pass keep_populations=True to smc.")
         check_finished(self)
