@@ -35,9 +35,7 @@ def g_and_k() -> None:
     fresh = jaxabc.simulate(jax.random.key(1), model, 1000, progress=False)
     answer = functools.partial(estimator.posterior, jax.random.key(2), fresh.summaries)
     (first, _), (second, batch) = (common.timed(lambda: answer()) for _ in range(2))
-    print(
-        f"{estimator}\nTraining {training:.0f} s. 1,000 data sets: {first:.2f} s, then {second:.3f} s."
-    )
+    print(f"{estimator}\nTrained in {training:.0f} s. Answers: {first:.2f} s, then {second:.3f} s.")
     for name, truth in fresh.params.items():
         low, high = np.quantile(batch.samples[name], [0.05, 0.95], axis=1)
         print(f"90% intervals of {name} cover {np.mean((low <= truth) & (truth <= high)):.1%}")

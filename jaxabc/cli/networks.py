@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxabc.cli import values
 from jaxabc.core.arguments import suggest
+from jaxabc.core.priors.text import distribution
 from jaxabc.core.types import PathLike
 from jaxabc.io.readers import sheet, text
 
@@ -45,7 +45,7 @@ def _entry(line: str) -> tuple[str, str, Any]:
     if match := re.fullmatch(r"(.*(?:->|→|=>)[^:]*):(.+)", line):
         return "reactions", " ".join(match[1].split()), _number_or_text(match[2])
     if match := re.fullmatch(rf"{_NAME}\s*~(.+)", line):
-        return "prior", match[1], values.distribution(match[1], match[2].strip())
+        return "prior", match[1], distribution(match[1], match[2].strip())
     if match := re.fullmatch(rf"{_NAME}\s*=([^>].*)", line):
         return "initial", match[1], _number_or_text(match[2])
     raise ValueError(f"cannot read {line[:80]!r}. A line is like {_FORMS}.")

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxabc.core.extras import require
 from jaxabc.core.model.model import Model
 from jaxabc.core.results import display
 from jaxabc.core.results.columns import draw_table, draw_weights
@@ -20,7 +21,6 @@ from jaxabc.core.results.posterior import Posterior
 from jaxabc.core.tables.table import Table
 from jaxabc.core.words import printable
 from jaxabc.io import atomic
-from jaxabc.io.extras import require
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 

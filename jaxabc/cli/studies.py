@@ -22,6 +22,7 @@ from jaxabc.cli.output import say
 from jaxabc.core.arguments import suggest
 from jaxabc.core.model.model import Model
 from jaxabc.core.priors.prior import replace_prior
+from jaxabc.core.priors.text import distribution
 from jaxabc.core.results.posterior import Posterior
 from jaxabc.core.status import JaxabcWarning
 from jaxabc.core.words import listing
@@ -143,7 +144,7 @@ def build_model(study: Study, options: Namespace) -> Model:
         _note_human_defaults(study, model, options)
     if not options.prior:
         return model
-    priors = {name: values.distribution(name, value) for name, value in options.prior}
+    priors = {name: distribution(name, value) for name, value in options.prior}
     if isinstance(model.prior, Mapping):
         replace_prior(model.prior, priors)  # Refuses a misspelt name.
         priors = {name: _shaped_like(prior, model.prior[name]) for name, prior in priors.items()}
@@ -321,7 +322,7 @@ def _reactions(options: Namespace, arguments: dict[str, Any]) -> Study:
         raise ValueError("Give the file of reactions: jaxabc run reactions FILE --network sir.txt.")
     notes: list[str] = []
     found = networks.read_network(options.network, notes)
-    found["prior"] |= {name: values.distribution(name, text) for name, text in options.prior}
+    found["prior"] |= {name: distribution(name, text) for name, text in options.prior}
     study = Study(models.reactions, found | arguments, "", sampler="infer")
     if options.file is not None:
         _refuse_reading_options(options, ("sheet",), "for reactions")

@@ -78,7 +78,7 @@ def shortest_interval(values: Array, weights: Array, mass: ArrayLike) -> jax.Arr
         order = jnp.lexsort((column, weights <= 0))
         column, shares = column[order], jnp.asarray(weights)[order]
         cumulative = jnp.cumsum(shares)
-        wanted = cumulative - shares + mass * cumulative[-1] * (1 - 4 * jnp.finfo(shares.dtype).eps)
+        wanted = cumulative - shares + cumulative[-1] * (1 - 4 * jnp.finfo(shares.dtype).eps) * mass
         ends = column[jnp.searchsorted(cumulative, wanted)]
         first = jnp.argmin(jnp.where(wanted <= cumulative[-1], 1.0 * ends - column, jnp.inf))
         return jnp.stack([column[first], ends[first]])

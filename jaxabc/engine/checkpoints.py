@@ -16,7 +16,7 @@ from jaxabc.core.rng.keys import is_typed, key_words
 from jaxabc.core.status import warn
 from jaxabc.core.types import PathLike, PyTree
 from jaxabc.engine.recognition import fingerprint, is_same_model
-from jaxabc.io import archive
+from jaxabc.io import archive, atomic
 
 _SHORTEST_INTERVAL = 1.0
 _TIME_SHARE = 0.05
@@ -57,7 +57,7 @@ class Checkpoint:
         """Hold the file against other runs, and read it if it is there."""
         if self._writes:
             self.path.parent.mkdir(parents=True, exist_ok=True)
-        with archive.lock(self.path) if self._writes else contextlib.nullcontext():
+        with atomic.lock(self.path) if self._writes else contextlib.nullcontext():
             if self.path.exists() and not self._written:
                 _, settings, arrays = archive.read(self.path, "checkpoint")
                 self._compare(settings, arrays)

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxabc.core.extras import require
 from jaxabc.core.results.columns import chain_rows, draw_table, draw_weights, unused_name
 from jaxabc.core.results.posterior import Posterior
 from jaxabc.core.types import DataFrame
 from jaxabc.core.weights import resample
-from jaxabc.io.extras import require
 
 
 def to_pandas(posterior: Posterior) -> DataFrame:

@@ -14,12 +14,12 @@ from jax.typing import DTypeLike
 
 from jaxabc.core import machine
 from jaxabc.core.data.vectors import element_names
+from jaxabc.core.extras import require
 from jaxabc.core.tables import storage
 from jaxabc.core.tables.storage import Columns, Shapes
 from jaxabc.core.tables.table import Table
 from jaxabc.core.types import DataFrame
 from jaxabc.io import atomic
-from jaxabc.io.extras import require
 
 Layout = dict[str, list[str]]
 """For each array of a table, its columns in the file: one for each element, or one of lists."""

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxabc.core.extras import require
 from jaxabc.core.status import warn
 from jaxabc.core.types import Axes
 from jaxabc.core.weights import effective_size
 from jaxabc.core.words import printable
-from jaxabc.io.extras import require
 
 MAIN, ACCENT, MUTED = "C0", "C3", "0.55"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}

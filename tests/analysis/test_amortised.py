@@ -75,7 +75,7 @@ def test_it_works_under_jit_and_vmap_and_takes_labels(estimator):
         return estimator.posterior(KEY, row).mean("mu")
 
     together = jax.jit(jax.vmap(mean, (None, 0)))(estimator, OBSERVED)
-    assert together[0] == pytest.approx(mean(estimator, {"x": 1.0, "count": 25}), abs=1e-5)
+    np.testing.assert_allclose(together[0], mean(estimator, {"x": 1.0, "count": 25}), atol=1e-5)
     frame = pd.DataFrame({"x": OBSERVED[:, 1], "count": OBSERVED[:, 0]})
     np.testing.assert_allclose(
         mean(estimator, frame), jax.jit(mean)(estimator, OBSERVED), atol=1e-5
@@ -195,7 +195,7 @@ def test_the_classifier_reaches_the_bayes_rate_with_calibrated_probabilities():
     found = classifier.probabilities(observed, prior=prior)
     np.testing.assert_allclose(list(found.values()), odds / odds.sum(axis=0), atol=0.04)
     inside = jax.jit(lambda row: classifier.probabilities(row, prior=prior))(observed[0])
-    assert inside["low"] == pytest.approx(found["low"][0], rel=1e-4)
+    np.testing.assert_allclose(inside["low"], found["low"][0], rtol=1e-4)
     with pytest.warns(JaxabcWarning, match="unlike the simulations"):
         classifier.probabilities(np.full(21, 500.0))
 

@@ -9,8 +9,8 @@ import zipfile
 import numpy as np
 import pytest
 
+from jaxabc.core.extras import require
 from jaxabc.io import archive
-from jaxabc.io.extras import require
 
 ARRAYS = {"a/b": np.arange(6, dtype=np.int8).reshape(2, 3), "θ": np.float32(0.5)}
 

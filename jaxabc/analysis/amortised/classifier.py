@@ -187,7 +187,11 @@ def learn_classifier(
     def fit(inputs: np.ndarray, steps: float, fold: int, rng: Any, stop: Any = None) -> Any:
         rows = np.argsort(folds != fold, kind="stable")
         layers = make_layers(rng, (len(names), *_HIDDEN, len(sizes)), last_scale=0)
-        limits = {"held": int(np.sum(folds == fold)), "max_steps": steps, "batch_size": _BATCH_SIZE}
+        limits: Any = {
+            "held": int(np.sum(folds == fold)),
+            "max_steps": steps,
+            "batch_size": _BATCH_SIZE,
+        }
         return train(
             rng, _loss, layers, [inputs[rows], truth[rows]], weights[rows], **limits, stop=stop
         )

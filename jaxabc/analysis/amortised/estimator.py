@@ -177,11 +177,16 @@ class Estimator(Struct, Reported):
     @property
     def calibration(self) -> Any:
         """A `checks.Calibration`, on simulations that the training never saw."""
-        shapes = {part.name: part.shape for part in self._params.codec.parts}
+        shapes = {part.name: part.shape for part in self._parts}
         names = tuple(e for name, shape in shapes.items() for e in element_names(name, shape))
         return upward.calibration_of(
             names, np.asarray(self._ranks, float), np.asarray(self._contraction)
         )
+
+    @property
+    def _parts(self) -> list[Part]:
+        order = self.info.parameter_names
+        return sorted(self._params.codec.parts, key=lambda part: order.index(part.name))
 
     def save(self, path: PathLike) -> None:
         """Write it to one file of arrays and JSON, which `jaxabc.load` reads.
@@ -338,7 +343,7 @@ def _train(
 
 def _checked(key: Key, estimator: Estimator, held_out: tuple[Params, np.ndarray]) -> Estimator:
     """The estimator with the ranks of the truth among its draws."""
-    truths, parts = held_out[0], estimator._params.codec.parts
+    truths, parts = held_out[0], estimator._parts
     samples = _draw(estimator.replace(_records=None), key, held_out[1], _CHECKING_DRAWS)[0]
     count = len(held_out[1])
     draws = np.concatenate(

@@ -58,7 +58,7 @@ class Transport(Struct):
         trend = jax.tree.map(lambda x: np.asarray(x, float), self.network.trend)
         shares = np.exp(self.mixture.log_weights[:, 0].astype(float)) + 1e-30
         roots = np.linalg.inv(self.factors.astype(float) @ trend.whitening)
-        upper = np.linalg.qr(roots.mT, mode="r")
+        upper: Any = np.linalg.qr(roots.mT, mode="r")
         factors = upper.mT * np.sign(np.diagonal(upper, axis1=1, axis2=2))[:, None]
         return (
             shares / shares.sum(),

@@ -5,6 +5,7 @@ the likelihood route the summaries given the parameters (Papamakarios, Sterratt 
 Either can be far simpler than the other.
 """
 
+import functools
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -103,7 +104,8 @@ class View(NamedTuple):
         cls, simulated: Pool, latest: np.ndarray, logits: np.ndarray, used: Any
     ) -> "View | None":
         """The view of the box around the `latest` points; None if there is no use in it."""
-        view = cls(logits, *[np.zeros(0)] * 4, None)
+        none = np.zeros(0)
+        view = cls(logits, none, none, none, none, None)
         low, high = (extreme(view.inputs(latest), axis=0) for extreme in (np.min, np.max))
         view = view._replace(low=low - (high - low) / 10, high=high + (high - low) / 10)
         summaries = simulated.summaries[view.contains(simulated.points)][:20_000]
@@ -154,7 +156,10 @@ class Likelihood(NamedTuple):
         """The log likelihood at each point, up to a constant: a row for each network."""
         target, inputs = self.view.targets(observed[None]), self.view.inputs(points)
         return np.array(
-            [in_chunks(lambda rows, n=n: _log_prob(n, rows, target), inputs) for n in self.networks]
+            [
+                in_chunks(functools.partial(_log_prob, n, targets=target), inputs)
+                for n in self.networks
+            ]
         )
 
 

@@ -141,7 +141,8 @@ class Model:
             That object may also have `support`, a dict of NumPyro constraints.
         simulator: `simulator(key, params) -> data`: a pure JAX function that gives any pytree.
         summary: `summary(data)` gives a vector, or a dict of named values, flattened in the order
-            written. By default, the data themselves.
+            written. By default, the data themselves. If it has a method `prepare(data)`,
+            `summarize` leaves it to that to check observed data and put them in form.
         record: `record(data) -> dict`: latent values to keep with each draw.
         augmented: An `Augmentation`, for samplers that can move the latent state.
         cpu_batch_size: How many simulations a CPU core runs at once. By default it is guessed from
@@ -405,6 +406,8 @@ class Model:
             return self.simulator.summarize(self, data)
         model = self._current()
         form = model.signature().data
+        if prepare := getattr(self.summary, "prepare", None):
+            data, form = prepare(data), None
         with contextlib.nullcontext() if jit_is_disabled() else usual_settings():
             return datasets.summarize(model._summary_vector, data, form, raw=self.summary is None)
 

@@ -24,10 +24,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxabc.core.extras import require
 from jaxabc.engine.python import worker
 from jaxabc.engine.python.jobs import EXTRA, Shipped, is_users
 from jaxabc.engine.python.worker import DONE, HEADER, NOTE, PROCESS, STARTED, Task
-from jaxabc.io.extras import require
 
 _IDLE_SECONDS = 300
 _POLL_SECONDS = 0.05

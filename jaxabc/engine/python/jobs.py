@@ -13,9 +13,9 @@ from collections.abc import Callable, Iterable
 from types import ModuleType
 from typing import Any
 
+from jaxabc.core.extras import require
 from jaxabc.core.status import ModelError
 from jaxabc.engine.python import worker
-from jaxabc.io.extras import require
 
 EXTRA = "python"
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})

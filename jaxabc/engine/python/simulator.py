@@ -15,6 +15,7 @@ from numpyro.distributions import constraints
 
 from jaxabc.core.arguments import check_count
 from jaxabc.core.data.vectors import flatten, named_leaves
+from jaxabc.core.extras import require
 from jaxabc.core.model.hosts import HostedSimulator, derives_from_model, enlist
 from jaxabc.core.model.model import Model
 from jaxabc.core.pytrees import Struct, float_dtype
@@ -26,7 +27,6 @@ from jaxabc.engine.python.dispatch import Dispatcher
 from jaxabc.engine.python.host import Host
 from jaxabc.engine.python.jobs import EXTRA
 from jaxabc.engine.simulation import Simulations
-from jaxabc.io.extras import require
 
 _USUAL_BATCH = 256
 

@@ -7,9 +7,9 @@ import re
 import zipfile
 from collections.abc import Iterable
 
+from jaxabc.core.extras import require
 from jaxabc.core.words import listing, printable
 from jaxabc.io.atomic import PathLike
-from jaxabc.io.extras import require
 from jaxabc.io.readers.text import decode, read_bytes
 
 _PACKING = 8  # How much longer a sheet is as XML than as CSV.

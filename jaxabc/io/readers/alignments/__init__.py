@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
+from jaxabc.core.extras import require
 from jaxabc.core.words import counted, listing, printable
 from jaxabc.io.atomic import PathLike
-from jaxabc.io.extras import require
 from jaxabc.io.readers import formats
 from jaxabc.io.readers.alignments import clustal, fasta, mega, nexus, phylip, samples
 from jaxabc.io.readers.alignments.bases import UNKNOWN, encode

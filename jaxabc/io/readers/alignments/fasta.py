@@ -3,8 +3,8 @@
 import io
 import re
 
+from jaxabc.core.extras import require
 from jaxabc.io.atomic import PathLike
-from jaxabc.io.extras import require
 from jaxabc.io.readers.alignments.records import Alignment, check_count
 
 

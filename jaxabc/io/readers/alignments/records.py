@@ -4,9 +4,9 @@ import dataclasses
 import io
 import warnings
 
+from jaxabc.core.extras import require
 from jaxabc.core.words import printable
 from jaxabc.io.atomic import PathLike
-from jaxabc.io.extras import require
 
 MAX_SEQUENCES = 200_000
 

@@ -8,9 +8,9 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from jaxabc.core.extras import require
 from jaxabc.core.words import listing, printable
 from jaxabc.io.atomic import PathLike
-from jaxabc.io.extras import require
 from jaxabc.io.readers.simulations.delimited import Found
 from jaxabc.io.readers.text import read_bytes
 

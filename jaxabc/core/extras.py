@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-_DISTRIBUTIONS = {"Bio": "biopython", "python_calamine": "python-calamine"}
+_DISTRIBUTIONS = {"allel": "scikit-allel", "Bio": "biopython", "python_calamine": "python-calamine"}
 
 
 def require(module: str, extra: str) -> ModuleType:
