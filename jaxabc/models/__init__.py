@@ -19,6 +19,7 @@ from jaxabc.models.genetics.dna.model import sequences
 from jaxabc.models.genetics.dna.mutation import mutate
 from jaxabc.models.genetics.dna.substitution import Substitution, f84
 from jaxabc.models.genetics.stepwise.model import microsatellites
+from jaxabc.models.genetics.structure.model import history_at, populations
 from jaxabc.models.genetics.trees import Tree, coalescent
 from jaxabc.models.observations import MICROSATELLITES
 from jaxabc.models.paths.dirichlet import dirichlet_walk
@@ -40,6 +41,7 @@ __all__ = [
     "f84",
     "geometric_counts",
     "geometric_log_evidence",
+    "history_at",
     "lattice_walks",
     "microsatellites",
     "mutate",
@@ -48,6 +50,7 @@ __all__ = [
     "panel_visits",
     "poisson_counts",
     "poisson_log_evidence",
+    "populations",
     "project_to_simplex",
     "reaction_likelihood",
     "reaction_process",

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import jaxabc
-from jaxabc.cli import output, values
+from jaxabc.cli import output
 from jaxabc.cli.main import main
+from jaxabc.core.priors.text import distribution
 from tests.io.models import KEY, MEAN, MODEL, OBSERVED, SD, assert_same_rows
 
 OWN = """\
@@ -149,9 +150,9 @@ def test_a_prior_is_shown_by_its_public_name():
 
 
 def test_priors_are_read_without_running_code():
-    assert values.distribution("mu", "dist.gamma(10, rate=1e3)").mean == pytest.approx(0.01)
-    assert values.distribution("p", "Dirichlet([1, 3])").mean.tolist() == [0.25, 0.75]
-    assert values.distribution("x", "TruncatedNormal(0, 1, low=-1)").support.lower_bound == -1
+    assert distribution("mu", "dist.gamma(10, rate=1e3)").mean == pytest.approx(0.01)
+    assert distribution("p", "Dirichlet([1, 3])").mean.tolist() == [0.25, 0.75]
+    assert distribution("x", "TruncatedNormal(0, 1, low=-1)").support.lower_bound == -1
 
 
 def test_help_and_version(command):

@@ -40,7 +40,7 @@ def mutate(tree_keys: Array, keys: Key, depths: Array, num_loci: int) -> Array:
     num_trees, num_leaves = depths.shape
     parents = draw_parents(tree_keys, num_leaves)
     means = _branch_means(parents, depths)
-    pairs = _sum_down(parents, _draw_steps(keys, means, num_loci))
+    pairs = _sum_down(parents, draw_steps(keys, means, num_loci))
     repeats = apart(_unpack_leaves, pairs.reshape(-1, 2, num_trees, num_leaves))
     return repeats.reshape(num_trees, -1, num_leaves)[:, :num_loci]
 
@@ -58,7 +58,7 @@ def _branch_means(parents: Array, depths: Array) -> Array:
     return apart(lambda: jnp.maximum(above - jnp.where(inner, depths, 0), 0))
 
 
-def _draw_steps(keys: Key, means: Array, num_loci: int) -> Array:
+def draw_steps(keys: Key, means: Array, num_loci: int) -> Array:
     """The changes as (pairs of loci, branches): the first of a pair plus 2¹⁶ times the second."""
 
     def unpack(digits: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Several populations: their history, the genealogies in it, and markers on those."""

@@ -1,0 +1,17 @@
+description: A and B split, and have exchanged migrants since.
+time_units: generations
+metadata:
+  priors:
+    size_A: LogUniform(100, 1e5)
+    size_B: LogUniform(100, 1e5)
+    size_ancestral: LogUniform(100, 1e5)
+    split_time: LogUniform(10, 1e5)
+    migrants_to_A: LogUniform(0.01, 10)  # Individuals in each generation.
+    migrants_to_B: LogUniform(0.01, 10)
+demes:
+  - {name: ancestral, epochs: [{start_size: size_ancestral, end_time: split_time}]}
+  - {name: A, ancestors: [ancestral], epochs: [{start_size: size_A}]}
+  - {name: B, ancestors: [ancestral], epochs: [{start_size: size_B}]}
+migrations:
+  - {source: B, dest: A, rate: migrants_to_A / size_A}
+  - {source: A, dest: B, rate: migrants_to_B / size_B}

@@ -1,0 +1,150 @@
+"""From parameters to a data set: a genealogy for each locus, and its marker."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxabc import random
+from jaxabc.core.loops.blocks import in_blocks
+from jaxabc.core.loops.lanes import pooled
+from jaxabc.core.machine import TRACING_FOR_CPU
+from jaxabc.core.pytrees import take, varying
+from jaxabc.core.types import Key, Params
+from jaxabc.models.genetics.structure import markers
+from jaxabc.models.genetics.structure.coalescent import genealogy
+from jaxabc.models.genetics.structure.design import Design
+from jaxabc.models.genetics.structure.forest import Forest
+from jaxabc.models.genetics.structure.history import History, Sample
+from jaxabc.models.genetics.structure.template import Quantity, Template, value_of
+from jaxabc.models.genetics.structure.timeline import Timeline
+
+_CPU_LOCI, _GPU_LOCI = 256, 2**15
+_MOST_REDRAWS = 10_000
+_LOCI, _COUNTS, _MARKER = 0, 1, 2**31  # Streams: of the simulation's key, and of a locus's.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Populations:
+    """The simulator of `models.populations`."""
+
+    template: Template
+    history: History
+    samples: tuple[Sample, ...]
+    design: Design
+    constants: Mapping[str, float]
+    ploidy: float
+    kappa: Quantity
+
+    def allows(self, params: Params) -> Array:
+        """Whether the parameters make a history that can happen."""
+        values = self._values(params)
+        rates = values.get("mu", 0.0), value_of(self.kappa, values)
+        is_possible = self.history.allows(self.samples, values)
+        return is_possible & (jnp.minimum(*rates) >= 0) & (sum(rates) < math.inf)
+
+    def _values(self, params: Params) -> dict[str, Any]:
+        return {name: jnp.asarray(x, float) for name, x in params.items()} | dict(self.constants)
+
+    def __call__(self, key: Key, params: Params) -> dict[str, Array]:
+        design, values = self.design, self._values(params)
+        called = design.called if design.is_biallelic else np.tile(design.copies, (design.loci, 1))
+        present = jnp.where(self.allows(params), called.astype(np.int32), 0)
+        keys = random.bits(key, (design.loci, 2), stream=_LOCI)
+        found, is_whole = jax.vmap(self._for_loci, (0, 0, None))(keys, present, values)
+        is_valid = is_whole.all()
+        if design.marker == "microsatellites":
+            return {"repeats": jnp.where(is_valid & ~design.absent, found.T, jnp.nan)}
+        if design.marker == "sequences":
+            is_known = is_valid & ~design.absent[..., None]
+            return {"bases": jnp.where(is_known, found.swapaxes(0, 1), -1)}
+        sites = self._sites(key, found, values)
+        return sites | {"weights": jnp.where(is_valid, sites["weights"], jnp.nan)}
+
+    def _sites(self, key: Key, found: Any, values: Mapping[str, Any]) -> dict[str, Any]:
+        design, packing = self.design, markers.Packing.of(self.design.copies)
+        if design.marker == "snps":
+            return {
+                "derived": packing.unpack(found),
+                "called": design.called,
+                "weights": np.ones(design.loci),
+            }
+        (packed, lengths), shape = found, [size + 1 for size in design.copies]
+        if design.is_complete and math.prod(shape) <= lengths.size:  # Like branches are added up.
+            lengths = jnp.zeros(math.prod(shape)).at[packed[0]].add(lengths, mode="drop")
+            derived: Any = np.indices(shape, np.int32).reshape(len(shape), -1).T
+            called = np.broadcast_to(design.called[0], derived.shape)
+        else:
+            derived = packing.unpack(packed).reshape(lengths.size, -1)
+            called = np.repeat(design.called, lengths.shape[1], axis=0)
+        means = values["mu"] * lengths.ravel()
+        weights = jnp.where(means < 2e9, random.poisson(key, means, stream=_COUNTS), jnp.nan)
+        return {"derived": derived, "called": called, "weights": weights}
+
+    @functools.cached_property
+    def _for_loci(self) -> Callable[..., Any]:
+        size = sum(self.design.copies)
+        mutate = in_blocks(self._mutate, size * max(self.design.num_sites // 64, 1))
+
+        def locus(key: Array, present: Array, values: Mapping[str, Any]) -> tuple[Any, Array]:
+            timeline = Timeline.of(self.history, self.samples, self.ploidy, values)
+            tree = genealogy((key[0], key[1]), timeline, self.design.copies, list(present))
+            own = random.bits(key, 2, stream=_MARKER)
+            return mutate(own, tree, timeline.ages, values), tree.is_whole
+
+        if self.design.marker != "snps" or not self.design.threshold:
+            return in_blocks(jax.vmap(locus), 4096 // _CPU_LOCI)
+
+        def common(key: Array, present: Array, values: Mapping[str, Any]) -> Any:
+            found, is_whole = locus(key, present, values)
+            derived = markers.Packing.of(self.design.copies).unpack(found).sum()
+            return (found, is_whole), ~is_whole | self.design.passes(derived, present.sum())
+
+        return pooled(functools.partial(_until_kept, jax.jit(jax.vmap(common))))
+
+    def _mutate(self, keys: Array, trees: Any, ages: list[Array], values: Mapping[str, Any]) -> Any:
+        design = self.design
+        forest, packing = Forest.of(trees, ages, design.copies), markers.Packing.of(design.copies)
+        if design.marker == "snps":
+            return markers.one_mutation(keys, forest, packing)
+        if design.marker == "loci":
+            return markers.branches(forest, packing)
+        if design.marker == "microsatellites":
+            return markers.repeat_numbers(keys, forest, values["mu"])
+        kappa = jnp.broadcast_to(value_of(self.kappa, values), len(keys))
+        return markers.bases(keys, forest, values["mu"], kappa, design.shares, design.num_sites)
+
+
+def _until_kept(draw: Callable[..., Any], keys: Array, present: Array, values: Any) -> Any:
+    """The first draw of each locus that is kept. Those that are not keep their place in the next
+    round, and the next in line take the others'."""
+    count = len(keys)
+    width = min(count, _CPU_LOCI if TRACING_FOR_CPU.get() else _GPU_LOCI)
+
+    def attempt(items: Array, tries: Array) -> Any:
+        own, copies, known = take((keys, present, values), items)
+        own = random.words(own[:, None], jnp.arange(2), stream=tries[:, None])
+        return draw(own, jnp.where(items[:, None] < count, copies, 0), known)
+
+    def round_(state: Any) -> Any:
+        results, items, tries, queued = state
+        (found, is_whole), kept = attempt(items, tries)
+        done = kept | (tries >= _MOST_REDRAWS)
+        results = jax.tree.map(
+            lambda old, new: old.at[items].set(new, mode="drop"), results, (found, is_whole & kept)
+        )
+        following = queued + jnp.cumsum(done, dtype=jnp.int32) - 1
+        items = jnp.where(done, jnp.minimum(following, count), items)
+        return results, items, jnp.where(done, 0, tries + 1), jnp.minimum(following[-1] + 1, count)
+
+    items = jnp.arange(width, dtype=jnp.int32)
+    shapes = jax.eval_shape(attempt, items, items)[0]
+    blank = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), shapes)
+    start = varying((blank, items, 0 * items, jnp.int32(width)), keys)
+    return lax.while_loop(lambda state: (state[1] < count).any(), round_, start)[0]
