@@ -6,6 +6,7 @@ this by itself for tiny loops, and marks them as is done here. Its code generato
 sorting, scatters and library calls, so only operations that are known to work are let in.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,8 @@ import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-from jaxabc.core.rng.keys import is_typed
+from jaxabc.core.pytrees import is_traced
+from jaxabc.core.rng.keys import is_typed, key_words
 
 ONE_KERNEL = "one_kernel"
 """The name of such a call in a jaxpr."""
@@ -53,12 +55,21 @@ def can_fuse(jaxpr: Any) -> bool:
 
 def fused(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, as one kernel."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    values = [*closed.consts, *jax.tree.leaves(args)]
+    passed = {i: x for i, x in enumerate(values) if is_traced(x) or i >= len(closed.consts)}
 
-    def one_kernel(*args: Any) -> Any:
-        # The mark goes on one result, which must be a plain array and must not be dropped.
-        return jax.numpy.bool_(True), function(*args)
+    def one_kernel(passed: dict[int, Any]) -> Any:
+        # The mark goes on one result, which must be a plain array and must not be dropped. It reads
+        # every argument, since XLA aborts the process on a kernel with one that goes unused.
+        firsts = [key_words(x).ravel()[0] == 0 for x in passed.values() if x.size]
+        inputs, count = [passed.get(i, x) for i, x in enumerate(values)], len(closed.consts)
+        results = jax.core.eval_jaxpr(closed.jaxpr, inputs[:count], *inputs[count:])
+        return functools.reduce(jax.lax.ne, firsts, jax.numpy.bool_(True)), results
 
-    done, results = jax.jit(one_kernel)(*args)
+    # A constant would be moved inside, and leave its argument unused.
+    done, results = jax.jit(one_kernel)(jax.lax.optimization_barrier(passed))
+    results = jax.tree.structure(shapes).unflatten(results)
     done = set_xla_metadata(done, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.map(lambda leaf: jax.lax.select(done, leaf, leaf), results)
 

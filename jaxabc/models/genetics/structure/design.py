@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxabc.core.arguments import check_count, suggest
 from jaxabc.core.words import listing
-from jaxabc.models.genetics.structure.coalescent import MOST_COPIES
 
 MARKERS = ("snps", "loci", "microsatellites", "sequences")
+MOST_COPIES = 2**15
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

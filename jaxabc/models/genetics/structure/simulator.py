@@ -18,14 +18,13 @@ from jaxabc.core.machine import TRACING_FOR_CPU
 from jaxabc.core.pytrees import take, varying
 from jaxabc.core.types import Key, Params
 from jaxabc.models.genetics.structure import markers
-from jaxabc.models.genetics.structure.coalescent import genealogy
 from jaxabc.models.genetics.structure.design import Design
-from jaxabc.models.genetics.structure.forest import Forest
+from jaxabc.models.genetics.structure.forest import Forest, grow
 from jaxabc.models.genetics.structure.history import History, Sample
 from jaxabc.models.genetics.structure.template import Quantity, Template, value_of
 from jaxabc.models.genetics.structure.timeline import Timeline
 
-_CPU_LOCI, _GPU_LOCI = 256, 2**15
+_BLOCK, _CPU_LOCI, _GPU_LOCI = 64, 128, 2**15
 _MOST_REDRAWS = 10_000
 _LOCI, _COUNTS, _MARKER = 0, 1, 2**31  # Streams: of the simulation's key, and of a locus's.
 
@@ -89,28 +88,33 @@ class Populations:
 
     @functools.cached_property
     def _for_loci(self) -> Callable[..., Any]:
-        size = sum(self.design.copies)
-        mutate = in_blocks(self._mutate, size * max(self.design.num_sites // 64, 1))
-
-        def locus(key: Array, present: Array, values: Mapping[str, Any]) -> tuple[Any, Array]:
-            timeline = Timeline.of(self.history, self.samples, self.ploidy, values)
-            tree = genealogy((key[0], key[1]), timeline, self.design.copies, list(present))
-            own = random.bits(key, 2, stream=_MARKER)
-            return mutate(own, tree, timeline.ages, values), tree.is_whole
-
-        if self.design.marker != "snps" or not self.design.threshold:
-            return in_blocks(jax.vmap(locus), 4096 // _CPU_LOCI)
+        design = self.design
+        size = _BLOCK if design.num_sites * sum(design.copies) < 2**16 else 8
+        locus = in_blocks(self._block, 4096 // size)
+        if design.marker != "snps" or not design.threshold:
+            return locus
 
         def common(key: Array, present: Array, values: Mapping[str, Any]) -> Any:
             found, is_whole = locus(key, present, values)
-            derived = markers.Packing.of(self.design.copies).unpack(found).sum()
-            return (found, is_whole), ~is_whole | self.design.passes(derived, present.sum())
+            derived = markers.Packing.of(design.copies).unpack(found).sum()
+            return (found, is_whole), ~is_whole | design.passes(derived, present.sum())
 
         return pooled(functools.partial(_until_kept, jax.jit(jax.vmap(common))))
 
-    def _mutate(self, keys: Array, trees: Any, ages: list[Array], values: Mapping[str, Any]) -> Any:
-        design = self.design
-        forest, packing = Forest.of(trees, ages, design.copies), markers.Packing.of(design.copies)
+    def _block(self, keys: Array, present: Array, values: Mapping[str, Array]) -> tuple[Any, Array]:
+        count = len(keys)
+        if (
+            count >= 8 and count % 8
+        ):  # The lanes past a whole vector would take as long as the rest.
+            padded = take((keys, present, values), np.arange(count + -count % 8) % count)
+            return take(self._block(*padded), slice(count))
+        timeline = Timeline.of(self.history, self.samples, self.ploidy, values, count)
+        forest = grow(keys, timeline, self.design.copies, present)
+        keys = random.words(keys[:, None], jnp.arange(2), stream=_MARKER)
+        return self._mutate(keys, forest, values), forest.is_whole
+
+    def _mutate(self, keys: Array, forest: Forest, values: Mapping[str, Array]) -> Any:
+        design, packing = self.design, markers.Packing.of(self.design.copies)
         if design.marker == "snps":
             return markers.one_mutation(keys, forest, packing)
         if design.marker == "loci":

@@ -1,4 +1,4 @@
-"""What a lineage meets on its way back through a history, for one draw of the parameters."""
+"""What a lineage meets on its way back through a history."""
 
 import functools
 import math
@@ -62,10 +62,17 @@ class Timeline(NamedTuple):
 
     @classmethod
     def of(
-        cls, history: History, samples: Sequence[Sample], ploidy: float, values: Mapping[str, Any]
+        cls,
+        history: History,
+        samples: Sequence[Sample],
+        ploidy: float,
+        values: Mapping[str, Any],
+        count: int,
     ) -> "Timeline":
+        """For `count` draws: every number is a vector."""
+
         def number(quantity: Quantity) -> Array:
-            return jnp.asarray(value_of(quantity, values), float)
+            return jnp.broadcast_to(jnp.asarray(value_of(quantity, values), float), count)
 
         unit = number(history.generation_time)
 
