@@ -12,10 +12,16 @@ import jax
 import numpy as np
 
 import jaxabc
-from benchmarks import event_models
+from benchmarks import event_models, population_models
 from benchmarks.common import print_table
 from jaxabc import models
 from jaxabc.engine.resources import choose_batch_size
+
+
+def _two(marker, **options):
+    options |= {"marker": marker, "num_loci": 5, "prior": {"mu": 1e-5}}
+    return models.populations("isolation_with_migration", {"A": 30, "B": 30}, **options)
+
 
 MODELS = {
     "sequences": models.sequences,
@@ -28,6 +34,10 @@ MODELS = {
     "panel_visits": models.panel_visits,
     "allele_counts": functools.partial(models.allele_counts, 10),
     "reactions": event_models.sir,
+    "split": functools.partial(population_models.split, prior=population_models.SPLIT_PRIOR),
+    "admixture": functools.partial(population_models.admixture, minor_allele_frequency=0.05),
+    "population_microsatellites": functools.partial(_two, "microsatellites"),
+    "population_sequences": functools.partial(_two, "sequences", num_sites=300),
 }
 PROCESSES = {
     "dirichlet_walk": models.dirichlet_walk,

@@ -25,11 +25,14 @@ from jaxabc.engine.tables import simulate
 from jaxabc.io.loading import load
 from jaxabc.io.readers import (
     Dataset,
+    Sites,
     read_alignment,
     read_compositions,
     read_genepop,
     read_haplotypes,
     read_microsatellites,
+    read_spectrum,
+    read_vcf,
 )
 from jaxabc.samplers.importance import importance_sampling
 from jaxabc.samplers.mcmc.call import mcmc
@@ -55,6 +58,7 @@ __all__ = [
     "Process",
     "SISResult",
     "SamplingError",
+    "Sites",
     "Status",
     "Table",
     "adjust",
@@ -85,6 +89,8 @@ __all__ = [
     "read_genepop",
     "read_haplotypes",
     "read_microsatellites",
+    "read_spectrum",
+    "read_vcf",
     "rejection",
     "simulate",
     "sis",

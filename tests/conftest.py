@@ -19,6 +19,8 @@ programs._QUICK_OPTIONS["xla_backend_optimization_level"] = 0
 # These would take the default suite past ten minutes, so CI runs them as a step of their own.
 THOROUGH = (
     "algorithms/",
+    "analysis/test_amortised.py",
+    "analysis/test_density.py",
     "core/test_while_loop.py",
     "engine/test_accelerator.py",
     "engine/test_cuda.py",
@@ -28,6 +30,7 @@ THOROUGH = (
     "models/dna/test_augmented.py",
     "models/dna/test_mutation.py",
     "models/test_microsatellites.py",
+    "models/populations/",
     "release/test_stored_runs.py",
     "samplers/test_hard_priors.py",
 )

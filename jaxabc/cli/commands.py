@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 import jaxabc
-from jaxabc.cli import output, values
-from jaxabc.cli.studies import Study, build_model, find_study
+from jaxabc.cli import output, populations, values
+from jaxabc.cli.studies import Study, build_model, find_study, with_history
 from jaxabc.core.arguments import check_choice, suggest
 from jaxabc.core.data.vectors import check_observed, element_names
 from jaxabc.core.model.model import Model, data_shapes
@@ -47,6 +47,16 @@ def run(options: Namespace) -> int:
         study.arguments.setdefault("augmented", True)
     model = build_model(study, options)
     observed = _observation(study, model, options)
+    choice = {}
+    if len(options.history or ()) > 1:
+        rivals = {
+            x: build_model(with_history(study, options, x), options) for x in options.history[1:]
+        }
+        rivals = {options.history[0]: model, **rivals}
+        choice = populations.choose(
+            rivals, observed, settings.get("max_simulations", 60_000), options
+        )
+        model = rivals[choice["history"]]
     _announce(study, model, observed, sampler, settings, options)
     if "distance" in settings:
         settings["distance"] = _distance(settings["distance"])
@@ -72,7 +82,9 @@ def run(options: Namespace) -> int:
         posterior = jaxabc.adjust(posterior, options.adjust)
     posterior = posterior.replace(info=posterior.info.replace(labels=tuple(study.labels.items())))
     more = {"model": options.model, "seed": options.seed, "seconds": time.monotonic() - started}
-    output.deliver(posterior, options, more)
+    output.deliver(posterior, options, more | choice)
+    if options.plot and study.make is jaxabc.models.populations:
+        populations.draw(posterior, model, study.data, options)
     return INTERRUPTED if posterior.status == Status.INTERRUPTED else 0
 
 
@@ -163,6 +175,8 @@ def _announce(
         f"{name} {value:.5g}" for name, value in zip(model.summary_names, observed, strict=True)
     )
     output.say("data", f"{study.description}: {listing(pairs)}")
+    if study.make is jaxabc.models.populations:
+        output.say("demes", populations.describe(model))
     output.say("prior", output.describe_prior(model))
     chosen = (f"--{name.replace('_', '-')} {output.word(x)}" for name, x in settings.items())
     output.say("using", " ".join([f"--sampler {sampler}", *chosen]))

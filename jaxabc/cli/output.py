@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxabc.core.extras import require
 from jaxabc.core.model.model import Model
+from jaxabc.core.priors.restricted import RestrictedPrior
 from jaxabc.core.results import display
 from jaxabc.core.results.columns import draw_table, draw_weights
 from jaxabc.core.results.posterior import Posterior
@@ -39,9 +40,12 @@ def word(value: Any) -> str:
 
 
 def describe_prior(model: Model) -> str:
-    if not isinstance(model.prior, Mapping):
-        return type(model.prior).__name__
-    return "; ".join(f"{name} ~ {_describe(prior)}" for name, prior in model.prior.items())
+    prior, condition = model.prior, ""
+    if isinstance(prior, RestrictedPrior):
+        prior, condition = prior.base, f"; less the {1 - prior.share:.1%} that are impossible"
+    if not isinstance(prior, Mapping):
+        return type(prior).__name__
+    return "; ".join(f"{name} ~ {_describe(own)}" for name, own in prior.items()) + condition
 
 
 def _describe(prior: Any) -> str:
@@ -87,9 +91,12 @@ def deliver(posterior: Posterior, options: Namespace, more: dict[str, Any]) -> N
         print(_json(more | _posterior_facts(posterior)) if options.json else repr(posterior))
     if options.plot is not None:
         require("matplotlib", "plot").use("agg")
-        figure = posterior.plot()
-        with atomic.replace(options.plot) as file:
-            figure.savefig(file, format=Path(options.plot).suffix[1:].lower(), dpi=150)
+        save_figure(posterior.plot(), Path(options.plot))
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    with atomic.replace(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)
 
 
 def _write_draws(posterior: Posterior, path: str) -> None:

@@ -9,6 +9,8 @@ from jaxabc.cli import values
 from jaxabc.core.arguments import suggest
 from jaxabc.core.kernels import KERNELS
 from jaxabc.distances import NAMES
+from jaxabc.models.genetics.structure.design import MARKERS
+from jaxabc.models.genetics.structure.template import READY
 
 _EXAMPLES = {
     "run": """\
@@ -17,6 +19,7 @@ _EXAMPLES = {
   jaxabc run microsatellites men.csv --demography exponential --out men.npz
   jaxabc run simplex diet.csv --columns fish:krill --json
   jaxabc run reactions school.csv --network sir.txt
+  jaxabc run populations snps.vcf.gz --members pops.txt --history isolation --history mine.yaml
   jaxabc run my_model.py:model --observed 3.4,0.2 --sampler rejection --epsilon 0.05""",
     "summarize": "  jaxabc summarize microsatellites fish.gen --populations 1,2 --json",
     "sweep": """\
@@ -106,9 +109,12 @@ def _option(group: Any, names: str, metavar: str | None, purpose: str, **more: A
 
 def _model(parser: Parser, *, needs_file: bool, file_purpose: str) -> None:
     _option(
-        parser, "model", "MODEL", "sequences, microsatellites, simplex, reactions, or file.py:name"
+        parser,
+        "model",
+        "MODEL",
+        "sequences, microsatellites, simplex, reactions, populations, or file.py:name",
     )
-    formats = "an alignment, genotypes, a table or a workbook"
+    formats = "an alignment, genotypes, a VCF, a spectrum, a table or a workbook"
     _option(
         parser, "file", "FILE", f"{file_purpose} ({formats})", nargs=None if needs_file else "?"
     )
@@ -118,7 +124,18 @@ def _model(parser: Parser, *, needs_file: bool, file_purpose: str) -> None:
         group, "--prior", "NAME=DIST", "a NumPyro prior, as in 'mu=Gamma(10, 12500)'", **repeated
     )
     _option(group, "--network", "PATH", "for reactions: the file that lists them")
-    _option(group, "--summaries", "NAMES", "for sequences and simplex, joined by commas")
+    _option(
+        group,
+        "--history",
+        "PATH",
+        f"for populations: a Demes file, or {', '.join(READY)}; several are compared",
+        action="append",
+    )
+    _option(group, "--marker", None, "for populations; by default that of FILE", choices=MARKERS)
+    _option(group, "--deme", "POPULATION=DEME", "for a population of another name", **repeated)
+    _option(
+        group, "--summaries", "NAMES", "for sequences, simplex and populations, joined by commas"
+    )
     _option(
         group,
         "--demography",
@@ -132,6 +149,7 @@ def _model(parser: Parser, *, needs_file: bool, file_purpose: str) -> None:
     _option(group, "--columns", "LIST", "the loci or parts: names, positions, or first:last")
     _option(group, "--count-column", "NAME", "the column that counts a haplotype's individuals")
     _option(group, "--populations", "LIST", "those to keep: names, or positions from 1")
+    _option(group, "--members", "PATH", "for a VCF: a sample and its population on each line")
     _option(group, "--repeat-length", "LIST", "the bases in a repeat", type=values.integers)
     _option(group, "--ploidy", None, "2 if columns or rows pair up", type=int, choices=[1, 2])
     _option(group, "--sheet", "NAME", "a workbook's sheet, by name or position from 1")

@@ -17,7 +17,7 @@ import numpyro.distributions as dist
 
 import jaxabc
 from jaxabc import models
-from jaxabc.cli import networks, values
+from jaxabc.cli import networks, populations, values
 from jaxabc.cli.output import say
 from jaxabc.core.arguments import suggest
 from jaxabc.core.model.model import Model
@@ -28,6 +28,7 @@ from jaxabc.core.status import JaxabcWarning
 from jaxabc.core.words import listing
 from jaxabc.io import readers
 from jaxabc.io.readers import sheet, text
+from jaxabc.models.genetics.structure.template import READY
 
 _READING_OPTIONS = ("columns", "count_column", "populations", "repeat_length", "ploidy", "sheet")
 _SAFETY_SECONDS = 90
@@ -108,7 +109,10 @@ class Study:
 
 def find_study(options: Namespace) -> Study:
     builtin = {"sequences": _sequences, "microsatellites": _microsatellites, "simplex": _simplex}
-    builtin["reactions"] = _reactions
+    builtin |= {"reactions": _reactions, "populations": _populations}
+    for name in populations.OPTIONS if options.model != "populations" else ():
+        if getattr(options, name):
+            raise ValueError(f"--{name} belongs to the model 'populations'.")
     if options.network and options.model != "reactions":
         raise ValueError("--network belongs to the model 'reactions'.")
     arguments = {name.replace("-", "_"): values.literal(value) for name, value in options.set}
@@ -142,7 +146,7 @@ def build_model(study: Study, options: Namespace) -> Model:
         raise TypeError(f"{options.model} gives a {type(model).__name__}, not a jaxabc.Model.")
     if study.made_for and options.command != "summarize":
         _note_human_defaults(study, model, options)
-    if not options.prior:
+    if not options.prior or study.make is models.populations:
         return model
     priors = {name: distribution(name, value) for name, value in options.prior}
     if isinstance(model.prior, Mapping):
@@ -190,7 +194,8 @@ def _read(
         warnings.simplefilter("ignore", JaxabcWarning)
         dataset = reader(options.file, **keywords)
     for note in dataset.notes:
-        say("note", note)
+        if not (options.model == "populations" and note.startswith("Pooled")):
+            say("note", note)
     return dataset
 
 
@@ -340,6 +345,52 @@ def _reactions(options: Namespace, arguments: dict[str, Any]) -> Study:
     for note in notes:
         say("note", note)
     return study
+
+
+def _populations(options: Namespace, arguments: dict[str, Any]) -> Study:
+    if not options.history:
+        raise ValueError(f"Give --history: a Demes file, or one of {listing(READY)}.")
+    if len(options.history) > 1 and (options.command != "run" or options.table):
+        raise ValueError("Only 'jaxabc run' compares several histories, and without --table.")
+    history, marker = options.history[0], options.marker
+    given = {"history": history, "prior": populations.priors(options, history)}
+    given |= {"sample_demes": dict(options.deme)} if options.deme else {}
+    study = Study(models.populations, given | arguments, "", sampler="infer")
+    study.tuned = {"max_simulations": 60_000}
+    if options.file is None:
+        if "samples" not in arguments or not marker:
+            raise ValueError(
+                "Give FILE; or --marker, --set num_loci= and --set \"samples={'A': 20}\"."
+            )
+    else:
+        usual, reader, taken = populations.reader_for(options)
+        if bool(options.members) != ("members" in taken):
+            raise ValueError("A VCF, and no other file, needs --members: each sample's population.")
+        data: Any = _read(reader, options, *taken)
+        if not data.populations:
+            raise ValueError(f"{options.file} does not say which population each sample is from.")
+        marker = marker or usual
+        if isinstance(data, readers.Sites):
+            known = data.weights[data.polarised].sum() / data.weights.sum()
+            if marker == "loci" and known < 0.9 and "folded" not in arguments:
+                say("note", "Many sites have no known ancestral allele, so the spectrum is folded.")
+                study.arguments["folded"] = True
+            if marker == "loci" and "num_loci" not in arguments:
+                raise ValueError(
+                    "Say how many independent regions the sites lie in, as in --set num_loci=200; "
+                    "or, if they are unlinked, give --marker snps."
+                )
+            data = populations.thinned(data, arguments, options.seed) if marker == "snps" else data
+        study.data, study.arguments = data, _sized(study.arguments, samples=data)
+        study.description = f"{marker} of {listing(dict.fromkeys(data.populations))}"
+    study.arguments["marker"] = marker
+    return study
+
+
+def with_history(study: Study, options: Namespace, history: str) -> Study:
+    """The same data, under another of the histories."""
+    changes = {"history": history, "prior": populations.priors(options, history)}
+    return dataclasses.replace(study, arguments=study.arguments | changes)
 
 
 def _part_labels(parts: Sequence[str]) -> dict[str, str]:

@@ -8,6 +8,7 @@ from jaxabc.plots.checks import calibration, cross_validation, goodness_of_fit, 
 from jaxabc.plots.choices import confusion, model_probabilities
 from jaxabc.plots.compositions import ternary
 from jaxabc.plots.curves import likelihood_curves
+from jaxabc.plots.populations import demography, spectrum
 from jaxabc.plots.posteriors import marginals, pairs
 from jaxabc.plots.progress import history, traces
 
@@ -15,6 +16,7 @@ __all__ = [
     "calibration",
     "confusion",
     "cross_validation",
+    "demography",
     "goodness_of_fit",
     "history",
     "likelihood_curves",
@@ -22,6 +24,7 @@ __all__ = [
     "model_probabilities",
     "pairs",
     "predictive",
+    "spectrum",
     "ternary",
     "traces",
 ]

@@ -69,7 +69,7 @@ def fused(function: Callable[..., Any], *args: Any) -> Any:
 
     # A constant would be moved inside, and leave its argument unused.
     done, results = jax.jit(one_kernel)(jax.lax.optimization_barrier(passed))
-    results = jax.tree.structure(shapes).unflatten(results)
+    results = jax.tree.unflatten(jax.tree.structure(shapes), results)
     done = set_xla_metadata(done, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.map(lambda leaf: jax.lax.select(done, leaf, leaf), results)
 

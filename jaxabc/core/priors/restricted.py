@@ -17,8 +17,8 @@ _COUNTED, _FEWEST_ALLOWED = 2**18, 100
 
 
 class RestrictedPrior:
-    """`base`, given that `allows(params)`. It is normalised by the `share` of draws that are allowed,
-    so the evidence of a model is not lowered by those that are not."""
+    """`base`, given that `allows(params)`. It is normalised by the `share` of draws that are
+    allowed, so a model's evidence is not lowered by the others."""
 
     def __init__(self, base: Any, allows: Callable[[Params], Array], share: float) -> None:
         self.base, self.allows, self.share = base, allows, share

@@ -99,7 +99,8 @@ def choose_populations(
             notes.append(
                 f"Pooled {sizes.total():,} individuals of {len(names)} populations: "
                 f"{listing(f'{name} ({size:,})' for name, size in sizes.items())}. "
-                "Choose among them with the populations option."
+                "Choose among them with the populations option, or keep them apart with "
+                "models.populations (jaxabc run populations)."
             )
         return counts
     if isinstance(wanted, str):

@@ -74,7 +74,10 @@ def locate(text: str) -> tuple[str | None, int]:
 def mismatch(path: PathLike, kind: str, wanted: str) -> ValueError:
     """The error for a file of a known format that does not hold what is wanted."""
     article = "an" if kind.startswith(("A", "E", "FS", "MS", "ms", "H")) else "a"
-    return ValueError(f"{path} is {article} {kind} file{_CONTENTS.get(kind, '')}, not {wanted}.")
+    hint = " jaxabc run populations reads it." if kind in ("VCF", "dadi spectrum") else ""
+    return ValueError(
+        f"{path} is {article} {kind} file{_CONTENTS.get(kind, '')}, not {wanted}.{hint}"
+    )
 
 
 def _has_bases(text: str) -> bool:

@@ -198,7 +198,8 @@ class History:
 
 
 def _accepted(template: Template, draws: Iterable[Mapping[str, float]]) -> Any:
-    demes, complaint = require("demes", "populations"), None
+    demes = require("demes", "populations")
+    complaint: Exception | None = None
 
     def number(values: Mapping[str, float], field: str, quantity: Quantity) -> float:
         # Demes caps a rate of migration at 1, which a rescaled history may pass.

@@ -76,7 +76,7 @@ def _choose(keys: Array, stream: int, weights: Array) -> Array:
 
 
 def repeat_numbers(keys: Array, forest: Forest, rate: Array) -> Array:
-    """Single-step mutation, counted from the root's repeats. NaN past `MAX_MUTATIONS` on a branch."""
+    """Single steps, counted from the root's repeats; NaN past `MAX_MUTATIONS` on a branch."""
     means = forest.lengths * rate[:, None]
     is_valid = (means <= MAX_MUTATIONS).all(axis=(0, 2))[:, None]
     steps = draw_steps(keys, jnp.where(is_valid, means, 0), 1)

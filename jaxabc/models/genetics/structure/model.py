@@ -224,15 +224,20 @@ def _samples(
     names = [deme.name for deme in history.demes]
     for name in (demes.keys() | times.keys()) - sizes.keys():
         raise ModelError(f"There is no sample {name!r}. {suggest(name, sizes)}")
-    if template.is_ready and not demes and not set(sizes) <= set(names):
-        living = sorted(deme.name for deme in history.demes if deme.end_time == 0)
-        if len(sizes) != len(living):
+    is_unnamed = data is not None and all(map(str.isdecimal, sizes))
+    if (template.is_ready or is_unnamed) and not set(sizes) <= {*names, *demes}:
+        living = [x.name for x in history.demes if x.end_time == 0 and x.name not in demes.values()]
+        free = [name for name in sizes if name not in demes]
+        if len(free) != len(living):
             raise ModelError(
-                f"The history {template.title!r} is of {len(living)} populations, not "
-                f"{len(sizes)}. Choose among {listing(sizes, 30)} with the reader's populations "
-                "option (--populations)."
+                f"{template.title} has {len(living) + len(demes)} populations today, but there are "
+                f"{len(sizes)} samples: {listing(sizes, 30)}. Choose some with the reader's "
+                "populations option (--populations), or name their demes with sample_demes (--deme)."
             )
-        demes = dict(zip(sizes, living, strict=True))
+        demes = dict(zip(free, living, strict=True)) | dict(demes)
+        if not template.is_ready:
+            pairs = listing(f"{name} as {deme}" for name, deme in demes.items())
+            warn(f"The data do not name their populations, so they are taken in order: {pairs}.")
     homes = {name: demes.get(name, name) for name in sizes}
     strays = [name for name, deme in homes.items() if deme not in names]
     for name in strays:
@@ -264,6 +269,5 @@ def _warn_of_unused(simulator: Populations, names: list[str], is_dict: bool) -> 
     if is_dict and (
         idle := [x for x in dict.fromkeys([*names, *simulator.constants]) if x not in used]
     ):
-        warn(
-            f"Nothing in the model depends on {listing(idle)}. It uses {listing(sorted(used - {'unused'}))}."
-        )
+        names = sorted(used - {"unused"})
+        warn(f"Nothing in the model depends on {listing(idle)}. It uses {listing(names)}.")

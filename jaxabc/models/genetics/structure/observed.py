@@ -107,7 +107,7 @@ def prepare(design: Design, data: Any, any_spectrum: bool, only_spectra: bool) -
         rows = _places(design.names, data)
         _compare("gene copies", tuple(map(len, rows)), design.copies)
         data = data.values[np.concatenate(rows)]
-    values = np.ma.filled(np.ma.asarray(data, float), np.nan)
+    values = _numbers(data)
     if design.marker == "sequences":
         values = values[:, None] if values.ndim == 2 else values
         _compare(
@@ -128,6 +128,10 @@ def prepare(design: Design, data: Any, any_spectrum: bool, only_spectra: bool) -
     return found
 
 
+def _numbers(data: Any) -> np.ndarray:
+    return np.ma.filled(np.ma.asarray(data, float), np.nan)
+
+
 def _compare(what: str, found: tuple[int, ...], simulated: tuple[int, ...]) -> None:
     if found != simulated:
         raise ValueError(f"The data have {found} {what}, but the model has {simulated}. {_REMEDY}")
@@ -145,7 +149,8 @@ def _sites(design: Design, data: Any, *, needs_ancestor: bool) -> dict[str, Any]
             )
             sites["weights"] = sites["weights"] * data.polarised
         return sites
-    values, shape = np.ma.filled(np.ma.asarray(data, float), np.nan), np.add(design.copies, 1)
+    values = _numbers(data)
+    shape: Any = np.add(design.copies, 1)
     if values.shape == design.absent.shape and np.isin(values[~np.isnan(values)], (0, 1)).all():
         counts = (by_sample(x, design.copies) for x in (values == 1, ~np.isnan(values)))
         return dict(zip(_OF_SITES, (*counts, np.ones(design.loci)), strict=True))

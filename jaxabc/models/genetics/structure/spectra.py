@@ -65,7 +65,7 @@ def _subsampled(derived: Any, called: Any, levels: np.ndarray, size: int) -> Arr
 
 
 def classes(size: int) -> list[tuple[int, int]]:
-    """Ranges of counts: 0, 1, 2, 3-4, 5-8 and so on to the half, then two more, and `size` alone."""
+    """Ranges of counts: 0, 1, 2, 3-4, 5-8 and so on to the half, two more, and `size` alone."""
     ends = {0, 1, size // 2, 3 * size // 4, size - 1, size}
     ends |= {2**i for i in range(size.bit_length()) if 3 * 2**i <= size}
     ordered = sorted(ends)

@@ -17,14 +17,16 @@ from jaxabc import summaries
 from jaxabc.core.loops.blocks import apart, tally
 
 _WINDOW = 128
-_HASH = np.uint32(0x85EBCA6B)
 
 
 def groups(count: int, size: int) -> np.ndarray:
     """The samples of each statistic of `size` of them, as (size, statistics). A triple is a target
     and two sources, and a quartet is two pairs."""
     found = list(itertools.combinations(range(count), size))
-    orders = {3: [(0, 1, 2), (1, 0, 2), (2, 0, 1)], 4: [(0, 1, 2, 3), (0, 2, 1, 3), (0, 3, 1, 2)]}
+    orders: Any = {
+        3: [(0, 1, 2), (1, 0, 2), (2, 0, 1)],
+        4: [(0, 1, 2, 3), (0, 2, 1, 3), (0, 3, 1, 2)],
+    }
     rows = [[own[i] for i in order] for own in found for order in orders.get(size, [range(size)])]
     return np.array(rows, int).reshape(-1, size).T
 
@@ -41,7 +43,7 @@ def of_sites(name: str, sites: Mapping[str, Any], weights: Array) -> Array:
     base = name.removesuffix("_variance")
     members = groups(len(p), {"fst": 2, "nei": 2, "divergence": 2, "f3": 3, "f4": 4}.get(base, 1))
     weights = weights * usable[members].all(axis=0)
-    a, b, *more = [*p[members], None]
+    a, b, more = p[members[0]], p[members[min(1, len(members) - 1)]], p[members[2:]]
     if base in ("fst", "divergence"):
         values = between = a * (1 - b) + b * (1 - a)
     if base == "fst":  # Hudson's, as in Bhatia et al. (2013).
@@ -112,7 +114,11 @@ def of_repeats(repeats: Array, copies: tuple[int, ...]) -> dict[str, Array]:
         matches += (counts[:, None] * counts).sum(axis=-1)
         return following, kinds + jnp.minimum(counts, 1).sum(axis=-1), matches
 
-    start = (jnp.zeros(()), jnp.zeros((len(copies), loci)), jnp.zeros((len(copies),) * 2 + (loci,)))
+    start: Any = (
+        jnp.zeros(()),
+        jnp.zeros((len(copies), loci)),
+        jnp.zeros((len(copies),) * 2 + (loci,)),
+    )
     _, kinds, matches = lax.while_loop(lambda state: state[0] < jnp.inf, add_window, start)
 
     def each(function: Any) -> Array:
@@ -140,19 +146,18 @@ def of_bases(bases: Array, copies: tuple[int, ...]) -> dict[str, Array]:
     counts = jnp.stack([members @ (flat == base).astype(np.float32) for base in range(4)]).astype(
         float
     )
-    matches = sum(x[:, None] * x for x in counts)
-    found = Alleles(sum(counts), sum(jnp.minimum(counts, 1)), matches)
+    parts = (counts, jnp.minimum(counts, 1), counts[:, None].swapaxes(1, 2) * counts[:, None])
+    found = Alleles(*(functools.reduce(jnp.add, part) for part in parts))
 
-    def hashed(seed: int) -> Array:
-        salts = np.random.default_rng(seed).integers(2**32, size=bases.shape[2], dtype=np.uint32)
-        word = (bases.astype(jnp.uint32) * (salts | 1)).sum(axis=2, dtype=jnp.uint32)
-        return jnp.where(bases[..., 0] < 0, 0, (word ^ word >> 16) * _HASH | 1)
-
+    # Two haplotypes count as one if their hashes agree, as one pair in 500 million does.
+    salts = np.random.default_rng(0).integers(2**32, size=bases.shape[2], dtype=np.uint32)
+    hashes = (bases.astype(jnp.uint32) * salts).sum(axis=2, dtype=jnp.uint32)
+    hashes = jnp.where(bases[..., 0] < 0, 0, hashes | 1)
     distinct = jax.vmap(lambda x: summaries.count_distinct(x) - (x == 0).any(), 1)
     return {
         "variable_sites": (found.kinds > 1).sum(axis=1),
         "pairwise_differences": found.within.sum(axis=1),
-        "haplotypes": jnp.stack([distinct(x).sum() for x in jnp.split(hashed(0), ends)]),
+        "haplotypes": jnp.stack([distinct(x).sum() for x in jnp.split(hashes, ends)]),
         "fst": found.fst(),
         "divergence": found.between.sum(axis=1),
     }

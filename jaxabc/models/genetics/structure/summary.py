@@ -78,7 +78,7 @@ class Summary:
         else:
             is_valid = (data["bases"][..., 0] >= 0).any()
             found = statistics.of_bases(jnp.asarray(data["bases"]), design.copies)
-        named = {}
+        named: dict[str, Array] = {}
         for name in self.wanted:
             if name == "binned_spectrum":
                 cells = spectra.binned(design, jnp.where(is_valid, joint, jnp.nan))

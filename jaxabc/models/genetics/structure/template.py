@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import math
+import re
 from collections.abc import Callable, Collection, Mapping
 from importlib import resources
 from pathlib import Path
@@ -61,7 +62,7 @@ class Template:
             ready = resources.files(__package__) / "histories" / f"{history}.yaml"
             title, content = str(history), _load(Path(str(ready) if is_ready else history))
         metadata = content.get("metadata")
-        priors = {}
+        priors: dict[str, Any] = {}
         for place in (metadata if isinstance(metadata, dict) else {}, content):
             for word in ("priors", "prior"):
                 if not isinstance(given := place.pop(word, {}), Mapping):
@@ -69,6 +70,13 @@ class Template:
                 priors |= given
         content.setdefault("time_units", "generations")
         return cls(title, content, priors, is_ready)
+
+    @property
+    def names(self) -> set[str]:
+        """Those that its formulas use."""
+        words: list[str] = []
+        self.mapped(lambda _, x: words.extend(re.findall(r"\b[^\W\d]\w*", str(x))))
+        return set(words)
 
     def parsed(self, known: Collection[str]) -> "Template":
         """The same, with a `Quantity` wherever Demes wants a number."""

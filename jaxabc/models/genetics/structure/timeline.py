@@ -142,7 +142,7 @@ def _stops(
         if deme.ancestors:
             stops += leaving(deme.start_time, i, deme.ancestors[:-1])
             stops.append(Stop(deme.start_time, i, deme.ancestors[-1][0]))
-    others = [epoch.end_time for deme in history.demes for epoch in deme.epochs]
+    others: list[Any] = [epoch.end_time for deme in history.demes for epoch in deme.epochs]
     others += [time for x in history.migrations for time in (x.start_time, x.end_time)]
     taken = {None, 0.0, math.inf, *(stop.time for stop in stops)}
     return stops + [Stop(time) for time in dict.fromkeys(others) if time not in taken]

@@ -1,0 +1,1 @@
+"""SNPs of several populations: VCF, and dadi's spectra."""

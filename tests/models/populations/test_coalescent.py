@@ -1,0 +1,173 @@
+"""The simulator of several populations, against msprime, theory and the C yardstick."""
+
+import itertools
+
+import jax
+import msprime
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import jaxabc
+from benchmarks import common, population_models
+from jaxabc import models
+from tests.models.populations.histories import assert_alike, random_history, sampled, trees
+
+KEY = jax.random.key(0)
+slow = pytest.mark.slow
+
+
+def simulate(model, count, **options):
+    return np.asarray(jaxabc.simulate(KEY, model, count, progress=False, **options).summaries)
+
+
+def groups(samples):
+    sizes = [x[1] for x in samples.values()]
+    return np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(i, marks=slow) for i in range(1, 12))])
+def test_a_random_history_agrees_with_msprime(seed):
+    (history, samples), mu, rng = random_history(seed), 0.005, np.random.default_rng(seed)
+    wanted = ("sites", "variable_sites", "pairwise_differences", "divergence")
+    model = models.populations(
+        history, marker="loci", num_loci=1, prior={"mu": mu}, summaries=wanted, **sampled(samples)
+    )
+    sets, rows = groups(samples), []
+    for tree in trees(history, samples, 3000, seed):
+        found = msprime.sim_mutations(
+            tree, mu, discrete_genome=False, random_seed=rng.integers(1, 2**31)
+        )
+        between = found.divergence(sets, list(itertools.combinations(range(len(sets)), 2)))
+        rows.append(
+            [found.num_sites, *found.segregating_sites(sets), *found.diversity(sets), *between]
+        )
+    assert_alike(simulate(model, 30_000), rows, model.summary_names)
+
+
+@pytest.mark.parametrize("threshold", [pytest.param(0.0, marks=slow), 0.2])
+def test_a_snp_is_one_mutation_on_a_tree_that_passes_the_threshold(threshold):
+    history, samples = random_history(20)
+    sets, loci = groups(samples), 300
+    options = {"summaries": "spectrum", "minor_allele_frequency": threshold}
+    model = models.populations(history, marker="snps", num_loci=loci, **options, **sampled(samples))
+    each = np.array(
+        [
+            x.allele_frequency_spectrum(sets, mode="branch", polarised=True)
+            for x in trees(history, samples, 4000, 0)
+        ]
+    )
+    share = np.indices(each.shape[1:]).sum(axis=0).ravel() / sum(map(len, sets))
+    each = each.reshape(len(each), -1)
+    each = (
+        each / each.sum(axis=1, keepdims=True) * (np.minimum(share, 1 - share) >= threshold - 1e-9)
+    )
+    exact = each.mean(axis=0) / each.sum(axis=1).mean()
+    ours = simulate(model, 400)
+    assert (ours.sum(axis=1) == loci).all()
+    variance = each.var(axis=0) / each.sum(axis=1).mean() ** 2 / len(each) + exact / (400 * loci)
+    assert np.max(np.abs(ours.mean(axis=0) / loci - exact) / np.sqrt(variance + 1e-8)) < 4.5
+    top = exact.argmax()  # The loci are independent.
+    assert ours[:, top].var() / (loci * exact[top] * (1 - exact[top])) == pytest.approx(1, abs=0.32)
+
+
+@pytest.mark.parametrize("marker", ["microsatellites", pytest.param("sequences", marks=slow)])
+def test_the_other_markers_agree_with_msprime(marker):
+    (history, samples), rng = random_history(21), np.random.default_rng(0)
+    size, shares, sites = sum(x[1] for x in samples.values()), np.array([0.4, 0.1, 0.2, 0.3]), 25
+    missing = np.zeros((size, 2), bool)
+    missing[0, 1] = missing[-1, 0] = True
+    options = (
+        {"num_sites": sites, "base_frequencies": shares, "kappa": 3.0}
+        if marker == "sequences"
+        else {}
+    )
+    mu = 5e-5 if options else 2e-3
+    model = models.populations(
+        history,
+        marker=marker,
+        num_loci=2,
+        prior={"mu": mu},
+        missing=missing,
+        **options,
+        **sampled(samples),
+    )
+    rates = np.asarray(models.f84(shares, 3.0).rates)
+    fastest = rates.sum(axis=1).max()
+    jumps = rates / fastest + np.diag(1 - rates.sum(axis=1) / fastest)
+    chain = msprime.MatrixMutationModel(list("0123"), shares, jumps)
+    loci = []
+    for tree in trees(history, samples, 2400, 0):
+        if options:
+            tables = tree.dump_tables()
+            tables.sequence_length, tables.edges.right = (
+                sites,
+                np.full(tree.num_edges, float(sites)),
+            )
+            found = msprime.sim_mutations(
+                tables.tree_sequence(),
+                mu * fastest,
+                model=chain,
+                random_seed=rng.integers(1, 2**31),
+            )
+            values = np.tile(rng.choice(4, sites, p=shares), (size, 1))
+            for variant in found.variants():
+                values[:, int(variant.site.position)] = np.array(variant.alleles, int)[
+                    variant.genotypes
+                ]
+        else:
+            first, below = tree.first(), {}
+            for node in first.nodes():
+                up, down = rng.poisson(mu * first.branch_length(node) / 2, 2)
+                below[node] = below.get(first.parent(node), 0) + up - down
+            values = np.array([below[leaf] for leaf in range(size)], float)
+        loci.append(values)
+    data = np.reshape(loci, (-1, 2, *values.shape)).swapaxes(1, 2)
+    data[:, missing] = -1 if options else np.nan
+    theirs = jax.jit(jax.vmap(model.observe))({"bases" if options else "repeats": data})[0]
+    assert_alike(simulate(model, 10_000), theirs, model.summary_names)
+
+
+def test_heavy_migration_is_not_clipped_and_each_lane_has_its_own_parameters():
+    """Two islands: a pair meets in 4 N generations within one, and 1 / 2m later across them."""
+    islands = [{"name": name, "epochs": [{"start_size": "N"}]} for name in "AB"]
+    history = {"demes": islands, "migrations": [{"demes": ["A", "B"], "rate": "m"}]}
+    prior = {"N": 500, "m": dist.LogUniform(1e-4, 1), "mu": 0.01}
+    options = {"prior": prior, "summaries": ["pairwise_differences", "divergence"]}
+    model = models.populations(history, {"A": 2, "B": 2}, marker="loci", num_loci=8, **options)
+    params = {"m": np.tile([1e-4, 1e-3, 0.5], 300)}
+    table = jaxabc.simulate(KEY, model, params=params, progress=False)
+    rows = np.asarray(table.summaries).reshape(300, 3, 3)
+    times = 2000 + np.outer(1 / (2 * params["m"][:3]), [0, 0, 1])
+    assert np.max(np.abs(rows.mean(0) - 8 * 2 * 0.01 * times) / rows.std(0) * 300**0.5) < 4.5
+
+
+@slow
+def test_the_batch_changes_no_draw():
+    model = population_models.admixture(10, 30, minor_allele_frequency=0.1)
+    np.testing.assert_allclose(simulate(model, 20, batch_size=1), simulate(model, 20), rtol=1e-5)
+    one = jax.jit(model.simulator)(KEY, model.prior.sample(KEY))
+    assert np.isin(one["derived"].sum(axis=1), np.arange(4, 37)).all()
+
+
+@slow
+@pytest.mark.parametrize("name", ["split", "admixture"])
+def test_it_agrees_with_the_yardstick(name):
+    text = common.run_yardstick("rows", name, 1500, source="events")
+    theirs = np.loadtxt(text.splitlines(), delimiter=",")[:, 11 * (name == "admixture") :]
+    assert_alike(simulate(getattr(population_models, name)(), 1500), theirs)
+
+
+@slow
+def test_isolation_with_migration_is_calibrated():
+    model = models.populations(
+        "isolation_with_migration",
+        {"A": 10, "B": 10},
+        marker="loci",
+        num_loci=20,
+        prior={"mu": 1e-4},
+    )
+    estimator = jaxabc.amortize(KEY, model, num_simulations=100_000, progress=False)
+    check = estimator.calibration
+    print(check)
+    assert check.p_values.min() > 0.01 / len(check.names) and check.contraction.min() > 0.05
