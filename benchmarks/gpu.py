@@ -34,7 +34,7 @@ MODELS = {
     "panel_visits": models.panel_visits,
     "allele_counts": functools.partial(models.allele_counts, 10),
     "reactions": event_models.sir,
-    "split": functools.partial(population_models.split, prior=population_models.SPLIT_PRIOR),
+    "split": functools.partial(population_models.split, prior=population_models.SPLIT_PRIORS),
     "admixture": functools.partial(population_models.admixture, minor_allele_frequency=0.05),
     "population_microsatellites": functools.partial(_two, "microsatellites"),
     "population_sequences": functools.partial(_two, "sequences", num_sites=300),

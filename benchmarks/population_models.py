@@ -9,14 +9,14 @@ FIT = {"grown": 1.880, "low": 0.0724, "last": 1.764, "m": 0.930, "early": 0.363,
 ERRORS = dict(zip(FIT, (0.24, 0.012, 0.58, 0.23, 0.26, 0.017), strict=True))
 THETA, LOCI, SIZE = 2743.96, 219, 10_000
 
-SPLIT_PRIOR = {
-    "mu": dist.LogUniform(1e-4, 1e-3),
-    "grown": dist.LogUniform(0.3, 10),
-    "low": dist.LogUniform(0.01, 1),
-    "last": dist.LogUniform(0.1, 20),
-    "m": dist.Uniform(0, 4),
-    "early": dist.Uniform(0.01, 2),
-    "age": dist.LogUniform(0.02, 0.5),
+SPLIT_PRIORS = {
+    "mu": "LogUniform(1e-4, 1e-3)",
+    "grown": "LogUniform(0.3, 10)",
+    "low": "LogUniform(0.01, 1)",
+    "last": "LogUniform(0.1, 20)",
+    "m": "Uniform(0, 4)",
+    "early": "Uniform(0.01, 2)",
+    "age": "LogUniform(0.02, 0.5)",
 }
 SPLIT = {
     "demes": [

@@ -6,40 +6,46 @@ from pathlib import Path
 import pytest
 
 import jaxabc
+from tools import pages
+from tools.pages import PAGES, ROOT
 
-ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
-
-
-FITTING = {"adjustment", "checking", "microsatellites", "model-choice", "python", "simplex", "sis"}
-FITTING |= {"other-libraries", "events"}
-MARKS = {stem: [pytest.mark.slow] for stem in FITTING} | {"algorithms": [pytest.mark.examples]}
+QUICK = {"files", "plots", "priors", "simulators", "summaries", "sweeps", "command-line", "scale"}
+MARKS = dict.fromkeys(QUICK, ()) | dict.fromkeys(
+    ["README", "tutorial", "algorithms"], pytest.mark.examples
+)
 
 
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=MARKS.get(page.stem, []))
+        pytest.param(page, id=page.name, marks=MARKS.get(page.stem, pytest.mark.slow))
         for page in PAGES
-        if blocks(page)
+        if pages.BLOCK.search(page.read_text("utf-8"))
     ],
 )
-def test_code_runs(page, tmp_path, monkeypatch):
+def test_code_runs_and_makes_the_figures(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "agg")
-    namespace = {"__name__": "example"}
-    for code in blocks(page):
-        exec(compile(code, page.name, "exec"), namespace)
+    assert "```output\n```" not in pages.run(page)
+    assert [x.name for x in pages.figures(page) if not Path(x.name).exists()] == []
+
+
+def test_no_python_hides_from_the_tests():
+    for page in PAGES:
+        text = page.read_text("utf-8")
+        kinds = re.findall(r"^ *```(.*)$", text, re.MULTILINE)[::2]
+        assert set(kinds) <= {"python", "output", "bash", "text"}, page.name
+        assert kinds.count("python") == len(pages.BLOCK.findall(text)), page.name
 
 
 def test_links_lead_to_files():
     for page in PAGES:
-        for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text()):
+        for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_reference_shows_everything_public():
+    text = "".join(page.read_text("utf-8") for page in (ROOT / "docs" / "reference").iterdir())
+    assert sorted(re.findall(r"::: jaxabc\.(\w+)", text)) == sorted(jaxabc.__all__)
 
 
 def test_the_api_page_names_everything_public():

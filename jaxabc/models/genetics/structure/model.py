@@ -232,7 +232,7 @@ def _samples(
             raise ModelError(
                 f"{template.title} has {len(living) + len(demes)} populations today, but there are "
                 f"{len(sizes)} samples: {listing(sizes, 30)}. Choose some with the reader's "
-                "populations option (--populations), or name their demes with sample_demes (--deme)."
+                "populations option (--populations), or place them with sample_demes (--deme)."
             )
         demes = dict(zip(free, living, strict=True)) | dict(demes)
         if not template.is_ready:
