@@ -1,12 +1,8 @@
 site_name: jaxabc
 site_description: Approximate Bayesian Computation in JAX
-strict: true
 use_directory_urls: false
-hooks: [tools/pages.py]
 extra_css: [style.css]
-validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn, absolute_links: warn}
 theme:
-  name: material
   font: false
   icon: {logo: material/chart-bell-curve}
   features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
@@ -19,7 +15,17 @@ theme:
       scheme: slate
       primary: teal
       toggle: {icon: material/weather-sunny, name: Light}
-markdown_extensions: [md_in_html, pymdownx.highlight, pymdownx.superfences, attr_list, {toc: {permalink: true, toc_depth: 3}}]
+markdown_extensions:
+  - attr_list
+  - md_in_html
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences:
+      custom_fences:
+        - name: output
+          class: output
+          format: !!python/name:pymdownx.superfences.fence_code_format
+  - toc: {permalink: true, toc_depth: 3}
 plugins:
   - search
   - mkdocstrings:

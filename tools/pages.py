@@ -4,13 +4,11 @@
 
 A page's Python blocks run in order, in an empty folder. A block of `output` that follows one gets
 what it printed, and each of the page's figures is the file of that name that its code saved.
-MkDocs loads this file as a hook, and so makes any figure that is missing.
 """
 
 import contextlib
 import io
 import re
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -66,16 +64,6 @@ def remake(page: Path) -> None:
             figure.write_bytes(shrunk(Path(figure.name).read_bytes()))
     if text != before:
         page.write_text(text, "utf-8")
-
-
-def on_pre_build(config) -> None:
-    for page in PAGES:
-        if not all(figure.exists() for figure in figures(page)):
-            subprocess.run([sys.executable, "-m", "tools.pages", page], cwd=ROOT, check=True)
-
-
-def on_page_markdown(markdown: str, **_) -> str:
-    return markdown.replace("```output\n", "```{ .text .output }\n")
 
 
 if __name__ == "__main__":

@@ -119,15 +119,15 @@ def draw(posterior: Posterior, model: Model, data: Any, options: Namespace) -> N
             key, posterior, model=other, observed=other.summarize(data), num_simulations=_PREDICTED
         )
         both = (np.reshape(x, np.add(shown, 1)) for x in (check.observed, check.simulated.mean(0)))
-        figures["fit"] = jaxabc.plots.spectrum(*both, names=design.names)  # type: ignore[misc]
+        figures["data"] = jaxabc.plots.spectrum(*both, names=design.names)  # type: ignore[misc]
     else:
         check = jaxabc.checks.posterior_predictive(key, posterior, model=model, num_simulations=500)
         worst = np.sort(np.argsort(check.p_values, kind="stable")[:_MOST_PANELS])
-        figures["fit"] = jaxabc.plots.predictive(check, names=[check.names[i] for i in worst])
+        figures["data"] = jaxabc.plots.predictive(check, names=[check.names[i] for i in worst])
     for name, figure in figures.items():
         output.save_figure(figure, path.with_stem(f"{path.stem}-{name}"))
     output.say(
-        "note", f"Also drew {path.stem}-history{path.suffix} and {path.stem}-fit{path.suffix}."
+        "note", f"Also drew {path.stem}-history{path.suffix} and {path.stem}-data{path.suffix}."
     )
 
 

@@ -136,6 +136,11 @@ def test_a_bad_vcf_is_explained(tmp_path, text, message):
         jaxabc.read_vcf(written(tmp_path / "a.vcf", text), MEMBERS)
 
 
+def test_a_population_that_is_spelt_in_two_ways_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="both 'East' and 'east'"):
+        jaxabc.read_vcf(written(tmp_path / "a.vcf", HEAD + LINES), MEMBERS | {"ann": "East"})
+
+
 def test_spectra(tmp_path):
     path = tmp_path / "a.fs"
     path.write_text('# Made up.\n2 3 unfolded "one x" "two"\n9 5 1.5\n4 2 nan\n1 0 0 0 0 1\n')

@@ -2,6 +2,7 @@
 
 import collections
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 
 from jaxabc.core.words import counted, listing
@@ -39,6 +40,13 @@ def read_members(
             f"{source} gives a population to none of the VCF's samples, such as {samples[0]}. "
             "Each line is a sample's name and then its population's."
         )
+    spellings: dict[str, str] = {}
+    for name in found.values():
+        plain = unicodedata.normalize("NFKC", name).casefold().strip(". ")
+        if spellings.setdefault(plain, name) != name:
+            raise ValueError(
+                f"{source} has both {spellings[plain]!r} and {name!r}. Spell them alike."
+            )
     if strays := [sample for sample in samples if sample not in found]:
         notes.append(
             f"Left out {counted(len(strays), 'sample')} of no population: {listing(strays)}."
@@ -55,6 +63,7 @@ def _pairs(path: PathLike, known: set[str], notes: list[str]) -> list[tuple[str,
         re.split(r"\s*[\t,;|]\s*" if re.search("[\t,;|]", x) else r"\s+", x.strip("| "))
         for x in lines
     ]
+    rows = [[cell for cell in row if cell] for row in rows]
     matches = collections.Counter(i for row in rows for i, x in enumerate(row) if x in known)
     if not matches:
         return []
