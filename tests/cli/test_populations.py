@@ -57,7 +57,8 @@ def test_histories_are_compared_and_the_best_is_fitted_and_drawn(command, tmp_pa
     )
     (tmp_path / "one.yaml").write_text(one)
     priors = "--prior size=Uniform(1e3,1e4) --prior size_ancestral=5000"
-    line = f"run {VCF} --history one.yaml --history isolation {priors} --budget 2e4 --plot fit.png --json"
+    line = f"run {VCF} --history one.yaml --history isolation {priors} --budget 2e4"
+    line += " --plot fit.png --json"
     found = json.loads(command(line).out)
     assert found["history"] == "isolation" and found["probabilities"]["isolation"] > 0.95
     assert set(found["posterior"]) == {"size_A", "size_B", "split_time"}

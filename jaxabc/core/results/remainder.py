@@ -63,7 +63,11 @@ def remainder(
             )
     spread = np.sqrt(np.clip(np.min(bounds, axis=0), 1e-8, 1))
     varies = targets.any(axis=0)
-    shifts = np.maximum(np.abs(shifts) - _ERRORS * errors, 0) / spread
+    # A tolerance biases a mean by about its square, which fewer features estimate more precisely.
+    curve = (distances[:, None] / (distances.max() + 1e-300)) ** 2
+    fits = [(shifts, errors)]
+    fits += [_Ridge(x, weights).fit(targets)[:2] for x in (curve, np.hstack([gaps, curve]))]
+    shifts = np.max([np.maximum(np.abs(x) - _ERRORS * error, 0) for x, error in fits], 0) / spread
     return Remainder(np.where(varies, 1 / spread, 1), np.where(varies, shifts, 0))
 
 
