@@ -380,7 +380,8 @@ def _populations(options: Namespace, arguments: dict[str, Any]) -> Study:
                     "Say how many independent regions the sites lie in, as in --set num_loci=200; "
                     "or, if they are unlinked, give --marker snps."
                 )
-            data = populations.thinned(data, arguments, options.seed) if marker == "snps" else data
+            seed = getattr(options, "seed", 0)
+            data = populations.thinned(data, arguments, seed) if marker == "snps" else data
         study.data, study.arguments = data, _sized(study.arguments, samples=data)
         study.description = f"{marker} of {listing(dict.fromkeys(data.populations))}"
     study.arguments["marker"] = marker

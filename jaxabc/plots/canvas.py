@@ -77,7 +77,7 @@ def legend(axes: Sequence[Any], entries: dict[str, Any], *, inside: bool) -> Non
     if inside:
         box = axes[0].legend(handles, ["-"] * len(labels), **options)
     else:
-        options |= {"loc": "outside upper center", "ncols": min(len(labels), 2 + len(axes))}
+        options |= {"loc": "outside upper center", "ncols": min(len(labels), 1 + len(axes))}
         box = axes[0].figure.legend(handles, ["-"] * len(labels), **options)
     for text, label in zip(box.get_texts(), labels, strict=True):
         text.set(text=label, **PLAIN)

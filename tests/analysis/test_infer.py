@@ -15,6 +15,7 @@ import jaxabc
 from benchmarks.known_posteriors import CASES, linear
 from jaxabc import JaxabcWarning, SamplingError, random
 from jaxabc.analysis.fitting.conditional import Conditional, Family
+from jaxabc.analysis.fitting.novelty import is_isolated
 from jaxabc.analysis.fitting.transport import Transport
 from jaxabc.analysis.inference import rounds, weighting
 from jaxabc.analysis.inference.ranks import RankDistance
@@ -167,6 +168,14 @@ def test_a_missing_summary_can_be_left_out():
     posterior = infer(normal.MODEL, [np.nan, normal.OBSERVED[1]], missing="omit")
     assert posterior.info.summary_names == ("log_sd",)
     normal.assert_matches(posterior, {"mu": (0, 2)}, slack=0.05)
+
+
+def test_an_observation_off_a_thin_sheet_of_simulations_is_isolated():
+    rng = np.random.default_rng(0)
+    angles = rng.uniform(0, 2 * np.pi, 3100)
+    ring = np.column_stack([np.cos(angles), np.sin(angles)]) + rng.normal(0, 0.02, (3100, 2))
+    assert is_isolated(ring[100:], np.array([0.6, 0.6]))
+    assert sum(is_isolated(ring[100:], row) for row in ring[:30]) <= 2
 
 
 def test_mistakes_are_explained():

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxabc.analysis.amortised.novelty import Novelty
 from jaxabc.analysis.amortised.rows import Examples, observations, warn_of_unusual
 from jaxabc.analysis.choice.comparison import prior_probabilities, shared_summaries
 from jaxabc.analysis.fitting.networks import (
@@ -23,6 +22,7 @@ from jaxabc.analysis.fitting.networks import (
     make_layers,
     train,
 )
+from jaxabc.analysis.fitting.novelty import Novelty
 from jaxabc.analysis.fitting.screening import screened
 from jaxabc.core import upward
 from jaxabc.core.model.model import Model

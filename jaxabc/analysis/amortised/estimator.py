@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxabc.analysis.amortised.novelty import Novelty
 from jaxabc.analysis.amortised.rows import Examples, observations, warn_of_unusual
 from jaxabc.analysis.fitting.codec import Codec, Part
 from jaxabc.analysis.fitting.conditional import Conditional, Family, Trend
 from jaxabc.analysis.fitting.networks import Scaler, generator
+from jaxabc.analysis.fitting.novelty import Novelty
 from jaxabc.analysis.fitting.screening import screened
 from jaxabc.core import counts, upward
 from jaxabc.core.arguments import check_count, check_seconds

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxabc.analysis.fitting.conditional import SMALLEST_GAIN
 from jaxabc.analysis.fitting.networks import as_floats
+from jaxabc.analysis.fitting.novelty import is_isolated
 from jaxabc.analysis.fitting.regression import outside_range
 from jaxabc.analysis.inference import errors, several, weighting
 from jaxabc.analysis.inference.pool import Pool
@@ -34,7 +35,7 @@ from jaxabc.engine.resources import check_memory
 from jaxabc.engine.runner import Engine
 from jaxabc.samplers.reporting import deliver
 
-_DEFAULT_SIMULATIONS = 200_000
+_DEFAULT_SIMULATIONS, _MOST_SEARCHED = 200_000, 50_000
 _FEWEST_DEFAULT_DRAWS, _MOST_DEFAULT_DRAWS = 1000, 10_000
 
 
@@ -243,7 +244,10 @@ def _choose_tolerance(run: Run, state: State, fewest: int) -> tuple[Any, np.ndar
 def _is_outside(run: Run, state: State) -> bool:
     pooled = state.pool.summaries
     outside = outside_range(pooled, run.observed, np.ones(len(pooled), bool))
-    return state.is_remote() or bool(outside.any() and len(pooled) >= 20 * len(run.observed))
+    if state.is_remote() or (outside.any() and len(pooled) >= 20 * len(run.observed)):
+        return True
+    # Each summary may be usual, and the network sure, where no simulation has them together.
+    return is_isolated(state.pool.shuffled(_MOST_SEARCHED).summaries, run.observed)
 
 
 def _history(state: State, epsilon: float, ess: float, given: int) -> dict[str, np.ndarray]:

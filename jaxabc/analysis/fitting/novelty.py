@@ -12,7 +12,7 @@ from jaxabc.core.pytrees import Struct
 from jaxabc.core.types import Array
 
 _MOST_REFERENCES, _MOST_NUMBERS, _MOST_TRIALS = 2048, 2**19, 8192
-_NEIGHBOURS, _LEVEL, _MARGIN = 8, 0.999, 1.1
+_NEIGHBOURS, _LEVEL, _MARGIN, _FEWEST_TRIALS = 8, 0.999, 1.1, 500
 
 
 class Novelty(Struct):
@@ -60,3 +60,19 @@ class Novelty(Struct):
 
 
 _measures = jax.jit(Novelty.measures)
+
+
+def is_isolated(summaries: np.ndarray, observed: np.ndarray) -> bool:
+    """Whether `observed` is further from its neighbours than 199 in 200 of the simulations around
+    it are from theirs. Those must be in no telling order."""
+    count = min(len(summaries) // 2, _MOST_REFERENCES, _MOST_NUMBERS // summaries.shape[1])
+    if count < _FEWEST_TRIALS:
+        return False
+    scaler = Scaler.fit(summaries)
+    nearest = np.argsort(np.sum((scaler(summaries) - scaler(observed[None])) ** 2, axis=1))
+    near = summaries[np.sort(nearest[: 2 * count])]
+    rows = Scaler.fit(near)(np.vstack([near, observed]))
+    known, tried = rows[:count], rows[count:]
+    squares = np.sum(known**2, axis=1) + np.sum(tried**2, axis=1)[:, None] - 2 * tried @ known.T
+    gaps = np.partition(squares, _NEIGHBOURS)[:, :_NEIGHBOURS].mean(axis=1)
+    return bool(gaps[-1] > np.quantile(gaps[:-1], 0.995, method="higher") + 1e-3)
