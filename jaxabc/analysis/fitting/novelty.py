@@ -12,7 +12,8 @@ from jaxabc.core.pytrees import Struct
 from jaxabc.core.types import Array
 
 _MOST_REFERENCES, _MOST_NUMBERS, _MOST_TRIALS = 2048, 2**19, 8192
-_NEIGHBOURS, _LEVEL, _MARGIN, _FEWEST_TRIALS = 8, 0.999, 1.1, 500
+_NEIGHBOURS, _LEVEL, _MARGIN = 8, 0.999, 1.1
+_CLOUD, _MOST_TRIED, _MOST_CORRELATED = 300, 600, 100
 
 
 class Novelty(Struct):
@@ -63,16 +64,20 @@ _measures = jax.jit(Novelty.measures)
 
 
 def is_isolated(summaries: np.ndarray, observed: np.ndarray) -> bool:
-    """Whether `observed` is further from its neighbours than 199 in 200 of the simulations around
-    it are from theirs. Those must be in no telling order."""
-    count = min(len(summaries) // 2, _MOST_REFERENCES, _MOST_NUMBERS // summaries.shape[1])
-    if count < _FEWEST_TRIALS:
+    """Whether `observed` lies further off the cloud of its nearest simulations, by Mahalanobis's
+    distance, than 99 in 100 simulations do off theirs. Those must be in no telling order."""
+    size, trials = len(observed), min(len(summaries) // 4, _MOST_TRIED)
+    count = min(max(_CLOUD, 4 * size), len(summaries) // 5)
+    if trials < 200 or size > _MOST_CORRELATED or count < 2 * size:
         return False
-    scaler = Scaler.fit(summaries)
-    nearest = np.argsort(np.sum((scaler(summaries) - scaler(observed[None])) ** 2, axis=1))
-    near = summaries[np.sort(nearest[: 2 * count])]
-    rows = Scaler.fit(near)(np.vstack([near, observed]))
-    known, tried = rows[:count], rows[count:]
-    squares = np.sum(known**2, axis=1) + np.sum(tried**2, axis=1)[:, None] - 2 * tried @ known.T
-    gaps = np.partition(squares, _NEIGHBOURS)[:, :_NEIGHBOURS].mean(axis=1)
-    return bool(gaps[-1] > np.quantile(gaps[:-1], 0.995, method="higher") + 1e-3)
+    rows = Scaler.fit(summaries)(np.vstack([observed, summaries]))
+    tried, known = rows[: 1 + trials], rows[1 + trials :]
+    squares = np.sum(known**2, axis=1) - 2 * tried @ known.T
+    clouds = known[np.argpartition(squares, count)[:, :count]]
+    gaps = (tried - clouds.mean(axis=1)).astype(float)
+    clouds -= clouds.mean(axis=1, keepdims=True)
+    spreads = (clouds.mT @ clouds).astype(float) / count
+    floors = 1e-3 * np.trace(spreads, axis1=1, axis2=2) / size + 1e-4
+    solved = np.linalg.solve(spreads + floors[:, None, None] * np.eye(size), gaps[..., None])
+    distances = np.sum(gaps * solved[..., 0], axis=1)
+    return bool(distances[0] > np.quantile(distances[1:], 0.99, method="higher") + 1e-3)

@@ -35,7 +35,7 @@ from jaxabc.engine.resources import check_memory
 from jaxabc.engine.runner import Engine
 from jaxabc.samplers.reporting import deliver
 
-_DEFAULT_SIMULATIONS, _MOST_SEARCHED = 200_000, 50_000
+_DEFAULT_SIMULATIONS, _MOST_SEARCHED = 200_000, 30_000
 _FEWEST_DEFAULT_DRAWS, _MOST_DEFAULT_DRAWS = 1000, 10_000
 
 
