@@ -21,16 +21,19 @@ from jaxabc.models.genetics.structure import events
 from jaxabc.models.genetics.structure.timeline import Timeline
 from jaxabc.random import to_uniform
 
+ROWS = 8
+"""The mergers are padded to a multiple of this."""
+
 _STEPS = 16
 
 
 class Forest(NamedTuple):
-    """A table of its nodes has the leaves of every tree, and then the mergers of every tree, each
-    tree's from the most recent.
+    """A table of its nodes has a row for each leaf and then each merger, from the most recent, and
+    a column for each tree. It is flattened.
 
     Attributes:
-        children: The row in such a table of the node below each branch, as (2, trees, mergers).
-        lengths: Of those branches, in generations. A tree of fewer leaves is padded with 0.
+        children: The place in such a table of the node below each branch, as (2, mergers, trees).
+        lengths: Of those branches, in generations; 0 for the mergers that only pad.
         is_whole: For each tree; False if its lineages never met.
     """
 
@@ -40,41 +43,42 @@ class Forest(NamedTuple):
 
     def sum_up(self, leaves: np.ndarray) -> Array:
         """The table that has, for each node, the sum of the values of the `leaves` below it."""
-        (left, right), count = self.children.reshape(2, -1), self.children.shape[1]
-        first = count * len(leaves)
+        children, count = self.children.ravel(), self.children.shape[2]
+        first, total = count * len(leaves), len(children) // 2
 
         def add(merger: Array, table: Array) -> Array:
-            total = read(table, read(left, merger)) + read(table, read(right, merger))
-            return write(table, first + merger, total)
+            left, right = (read(table, read(children, merger + x)) for x in (0, total))
+            return write(table, first + merger, left + right)
 
-        start = jnp.pad(jnp.asarray(np.tile(leaves, count)), (0, len(left)))
-        return for_each(0, len(left), add, start, unroll=2)
+        start = jnp.asarray(np.pad(np.repeat(leaves, count), (0, total)))
+        return for_each(0, first - count, add, start, unroll=4)
 
-    def hand_down(self, roots: Array, changes: Array, change: Callable[..., Array]) -> Array:
-        """The leaves' values, as (trees, leaves, ...). A node's is `change` of its parent's and of
-        the entry of `changes` for its branch."""
-        _, count, mergers = self.children.shape
-        first, total = count * (mergers + 1), count * mergers
-        children, changes = self.children.ravel(), changes.reshape(2 * total, *roots.shape[1:])
+    def hand_down(
+        self, size: int, roots: Array, changes: Array, change: Callable[..., Array]
+    ) -> Array:
+        """The values of the `size` leaves of whole trees, as (trees, leaves, ...). A node's is
+        `change` of its parent's and of the entry of `changes` for its branch."""
+        children, count, shape = self.children.ravel(), len(roots), roots.shape[1:]
+        first, changes = count * size, changes.reshape(len(children), *shape)
 
         def inherit(step: Array, table: Array) -> Array:
-            merger = total - 1 - (step >> 1)
-            branch = merger + (step & 1) * total
+            merger = first - count - 1 - (step >> 1)
+            branch = merger + (step & 1) * (len(children) // 2)
             value = change(read(table, first + merger), read(changes, branch))
             return write(table, read(children, branch), value)
 
-        inner = jnp.repeat(roots, mergers, axis=0)
-        start = jnp.concatenate([jnp.zeros((first, *roots.shape[1:]), roots.dtype), inner])
-        table = for_each(0, 2 * total, inherit, start)
-        return table[:first].reshape(count, mergers + 1, *roots.shape[1:])
+        start = lax.collapse(jnp.broadcast_to(roots, (2 * size - 1, *roots.shape)), 0, 2)
+        table = for_each(0, 2 * (first - count), inherit, start)
+        return table[:first].reshape(size, count, *shape).swapaxes(0, 1)
 
 
 def grow(keys: Array, timeline: Timeline, copies: Sequence[int], present: Array) -> Forest:
     """For each tree t, the genealogy of the first `present[t, i]` of the `copies[i]` leaves of each
     sample i."""
     count, size, bags = len(keys), sum(copies), events.Bags.of(timeline, copies)
-    tree, room, spare = np.arange(count), bags.starts[-1] + 1, count * (2 * size - 1)
-    slots = np.zeros(room, int)
+    rows = -(-size // ROWS) * ROWS  # Of mergers. The last takes the steps that are none.
+    tree, slots = np.arange(count), np.zeros(bags.starts[-1] + 1, np.uint32)
+    spare = (size + rows) * count - 1
     for start, own in zip(
         bags.starts, np.split(np.arange(size), np.cumsum(copies)[:-1]), strict=False
     ):
@@ -84,11 +88,11 @@ def grow(keys: Array, timeline: Timeline, copies: Sequence[int], present: Array)
     first = events.State(
         zero * 0.0, zero * 0.0, zero, zero, zero, counts, [zero + x for x in bags.homes]
     )
-    ages = jnp.hstack([jnp.tile(x[:, None], n) for x, n in zip(timeline.ages, copies, strict=True)])
+    ages = [jnp.tile(x, n) for x, n in zip(timeline.ages, copies, strict=True)]
     tables = (
-        jnp.asarray((slots + size * tree[:, None]).ravel(), jnp.uint32),
-        jnp.zeros((count * (size - 1) + 1, 2), jnp.uint32),
-        jnp.pad(ages.ravel(), (0, spare + 1 - ages.size)),
+        jnp.asarray((slots[:, None] * count + tree).ravel(), jnp.uint32),
+        jnp.zeros(2 * rows * count, jnp.uint32),
+        jnp.concatenate([*ages, jnp.zeros(rows * count)]),
     )
     # A block of several is for a CPU. Few lanes are not vectorised, and gain nothing.
     is_fused = count >= 8 and not is_set(PLAIN_SWITCH)
@@ -96,16 +100,17 @@ def grow(keys: Array, timeline: Timeline, copies: Sequence[int], present: Array)
 
     def step(state: events.State, draws: events.Draws) -> Any:
         after, edit = events.step(timeline, bags, keep, state, draws)
-        node = jnp.where(edit.merges, count * size + tree * (size - 1) + state.mergers, spare)
-        places = [x + tree * room for x in edit[:3]]
+        node = jnp.where(edit.merges, (size + state.mergers) * count + tree, spare)
+        places = [x * count + tree for x in edit[:3]]
         return after, (*(x.astype(jnp.uint32) for x in (*places, node)), after.time)
 
     def record(log: Any, entry: Array, tables: Any) -> Any:
         lineages, children, times = tables
         leaving, joined, last, node, time = (read(x, entry) for x in log)
-        pair = jnp.stack([read(lineages, leaving), read(lineages, joined)])
-        children = write(children, node - count * size, pair)
-        one = read(children, node - count * size)[0]  # Read back, or XLA would copy the lineages.
+        left, right = node - count * size, node + count * (rows - size)
+        children = write(children, left, read(lineages, leaving))
+        children = write(children, right, read(lineages, joined))
+        one = read(children, left)  # Read back, or XLA would copy the lineages.
         lineages = write(lineages, joined, jnp.where(node == spare, one, node))
         return write(lineages, leaving, read(lineages, last)), children, write(times, node, time)
 
@@ -132,10 +137,13 @@ def grow(keys: Array, timeline: Timeline, copies: Sequence[int], present: Array)
         return last.mergers, *tables[1:]
 
     mergers, children, times = fusing.fused(run, first, tables) if is_fused else run(first, tables)
-    children = apart(lambda x: x[:-1].T.reshape(2, count, -1), children)
-    lengths = times[count * size : -1].reshape(count, -1) - apart(take, times, children)
-    is_real = jnp.arange(size - 1) < mergers[:, None]
-    return Forest(children, jnp.where(is_real, jnp.maximum(lengths, 0), 0), mergers == wanted)
+    children = children.reshape(2, rows, count)
+
+    def spans(above: Array, below: Array, mergers: Array) -> Array:
+        return jnp.where(jnp.arange(rows)[:, None] < mergers, jnp.maximum(above - below, 0), 0)
+
+    above, below = times[count * size :].reshape(rows, count), apart(take, times, children)
+    return Forest(children, apart(spans, above, below, mergers), mergers == wanted)
 
 
 def _draws(keys: Array, first: Array, growing: int) -> events.Draws:

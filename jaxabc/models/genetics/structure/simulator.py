@@ -114,15 +114,18 @@ class Populations:
         return self._mutate(keys, forest, values), forest.is_whole
 
     def _mutate(self, keys: Array, forest: Forest, values: Mapping[str, Array]) -> Any:
-        design, packing = self.design, markers.Packing.of(self.design.copies)
+        design, size = self.design, sum(self.design.copies)
+        packing = markers.Packing.of(design.copies)
         if design.marker == "snps":
             return markers.one_mutation(keys, forest, packing)
         if design.marker == "loci":
             return markers.branches(forest, packing)
         if design.marker == "microsatellites":
-            return markers.repeat_numbers(keys, forest, values["mu"])
+            return markers.repeat_numbers(keys, forest, size, values["mu"])
         kappa = jnp.broadcast_to(value_of(self.kappa, values), len(keys))
-        return markers.bases(keys, forest, values["mu"], kappa, design.shares, design.num_sites)
+        return markers.bases(
+            keys, forest, size, values["mu"], kappa, design.shares, design.num_sites
+        )
 
 
 def _until_kept(draw: Callable[..., Any], keys: Array, present: Array, values: Any) -> Any:
