@@ -34,7 +34,7 @@ plugins:
           options:
             docstring_style: google
             docstring_section_style: list
-            docstring_options: {warnings: false, returns_multiple_items: false, returns_named_value: false}
+            docstring_options: {warnings: false, returns_multiple_items: false}
             show_root_heading: true
             show_root_full_path: false
             show_source: false

@@ -45,7 +45,7 @@ def test_links_lead_to_files():
 
 def test_the_reference_shows_everything_public():
     text = "".join(page.read_text("utf-8") for page in (ROOT / "docs" / "reference").iterdir())
-    assert sorted(re.findall(r"::: jaxabc\.(\w+)", text)) == sorted(jaxabc.__all__)
+    assert sorted(re.findall(r"::: jaxabc\.(\w+)\n", text)) == sorted(jaxabc.__all__)
 
 
 def test_the_api_page_names_everything_public():
