@@ -18,7 +18,7 @@ class Progress:
         self._label, self._enabled = label, enabled and sys.stderr is not None
         self._is_live = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
         self._started = time.monotonic()
-        self._due = self._started + 0.5
+        self._due = self._started + (0.5 if self._is_live else 10)
         self._bar: Any = None
 
     def show(self, describe: Callable[[], tuple[float, str]]) -> None:
