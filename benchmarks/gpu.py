@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxabc
 from benchmarks import event_models, population_models
-from benchmarks.common import print_table
+from benchmarks.common import ROOT, print_table
 from jaxabc import models
 from jaxabc.engine.resources import choose_batch_size
 
@@ -69,6 +69,9 @@ def programs(name):
             jaxabc.sis, process=process, num_particles=10_000, batch_size=10_000
         )
         return {"sis": run}, 10_000
+    if name == "estimator":
+        estimator = jaxabc.load(ROOT / "tests" / "io" / "formats" / "estimator-2.npz")
+        return {"posterior": lambda key: estimator.posterior(key, np.ones((1000, 2)))}, 1000
     model = MODELS[name]()
     working = model.signature().working_bytes
     size = choose_batch_size(working, A100(), workers=1, wanted=None, traced=True)
@@ -82,7 +85,7 @@ def main(names=()):
     from benchmarks.compile_for_gpu import report
 
     rows = []
-    for name in names or [*MODELS, *PROCESSES]:
+    for name in names or [*MODELS, *PROCESSES, "estimator"]:
         runs, size = programs(name)
         for sampler, run in runs.items():
             found = report(run, jax.random.key(0))
