@@ -73,12 +73,13 @@ def cold_start():
     example = (common.ROOT / "README.md").read_text().split("```python")[1].split("```")[0]
     stages = {
         "Importing JAX and NumPyro": "import jax, numpyro.distributions",
-        "To the call of smc": example[: example.index("posterior =")],
-        "To the printed posterior": example + "import os, sys; sys.stdout.flush(); os._exit(0)",
-        "To Python's exit": example,
+        "To the call of infer": example[: example.index("posterior =")],
+        "To the printed posterior": example[: example.index("posterior.plot")]
+        + "import os, sys; sys.stdout.flush(); os._exit(0)",
+        "To the figure and the exit": example,
     }
     seconds = [
-        np.median([common.in_subprocess(["-c", code])["process_seconds"] for _ in range(5)])
+        np.median([common.in_subprocess(["-c", code])["process_seconds"] for _ in range(3)])
         for code in stages.values()
     ]
     title = "The README's example in a new process, with no compilation cache (s)"

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from jaxabc.core.extras import require
-from jaxabc.io import archive
+from jaxabc.io import archive, atomic
 
 ARRAYS = {"a/b": np.arange(6, dtype=np.int8).reshape(2, 3), "θ": np.float32(0.5)}
 
@@ -89,7 +89,7 @@ def test_a_full_disk_leaves_the_last_good_file(saved, monkeypatch):
 
 
 def test_a_lock_refuses_a_second_writer_and_dies_with_its_process(saved):
-    with archive.lock(saved), pytest.raises(RuntimeError, match="Another run"), archive.lock(saved):
+    with atomic.lock(saved), pytest.raises(RuntimeError, match="Another run"), atomic.lock(saved):
         pass
     hold = (
         f"import runpy, time; lock = runpy.run_path({sys.modules['jaxabc.io.atomic'].__file__!r})"
@@ -98,12 +98,12 @@ def test_a_lock_refuses_a_second_writer_and_dies_with_its_process(saved):
     with subprocess.Popen([sys.executable, "-c", hold], stdout=subprocess.PIPE) as holder:
         try:
             holder.stdout.readline()
-            with pytest.raises(RuntimeError, match="Another run"), archive.lock(saved):
+            with pytest.raises(RuntimeError, match="Another run"), atomic.lock(saved):
                 pass
         finally:
             holder.kill()
     saved.with_name(".result.npz.0123abcd.partial").write_bytes(b"PK")
-    with archive.lock(saved):
+    with atomic.lock(saved):
         pass
     assert list(saved.parent.iterdir()) == [saved]
 

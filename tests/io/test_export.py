@@ -41,7 +41,7 @@ def test_arviz_gets_draws_in_proportion_to_their_weights():
 
 def test_a_batch_of_posteriors_is_refused_with_the_remedy():
     batch = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), posterior_of({"x": X}))
-    with pytest.raises(ValueError, match=r"jax\.tree\.map"):
+    with pytest.raises(ValueError, match=r"posterior\[i\]"):
         batch.to_pandas()
 
 
