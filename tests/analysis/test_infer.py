@@ -188,10 +188,14 @@ def test_mistakes_are_explained():
 
 
 @pytest.mark.slow
-def test_a_small_budget_is_reported():
-    with pytest.warns(JaxabcWarning, match="raise max_simulations"):
-        short = infer(normal.MODEL, normal.OBSERVED, 1000, num_samples=5000)
-    assert short.status == jaxabc.Status.MAX_SIMULATIONS
+def test_a_small_budget_gives_more_distinct_draws_than_simulations(result):
+    short = infer(normal.MODEL, normal.OBSERVED, 1000, num_samples=5000)
+    draws = next(iter(short.samples.values()))
+    assert short.diagnostics["learned"] and short.num_simulations == 1000
+    assert len(np.unique(draws)) > 4990 and short.ess > 4000
+    for name in normal.MODEL.parameter_names:
+        gap = short.mean(name) - result.mean(name)
+        assert abs(gap) < 4 * np.hypot(short.mean_se(name), result.mean_se(name))
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import pytest
 from jax import lax
 
 import jaxabc
-from jaxabc.core.loops import queue
+from jaxabc.core.loops import fusing, queue
 
 COUNTS = np.random.default_rng(0).geometric(0.1, 150).astype(np.int32) - 1
 slow = pytest.mark.slow
@@ -162,6 +162,14 @@ def test_a_large_state_is_not_copied_in_the_loop():
     assert not [
         x for x in inner.splitlines() if ",5003]" in x.partition(" copy(")[0] and " copy(" in x
     ]
+
+
+def test_a_kernel_whose_arguments_go_unused_is_compiled():
+    def run(x, idle):
+        constant = jnp.asarray(np.arange(300.0) ** 2)
+        return fusing.fused(lambda x, idle, constant: x + constant[:3], x, idle, constant)
+
+    assert jax.jit(run)(np.ones(3), np.ones(5)).tolist() == [1, 2, 5]
 
 
 def test_a_model_with_it_asks_for_many_lanes_and_counts_its_unfinished_runs():

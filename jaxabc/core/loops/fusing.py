@@ -21,6 +21,7 @@ ONE_KERNEL = "one_kernel"
 """The name of such a call in a jaxpr."""
 
 _LARGEST_REDUCTION = 4000  # XLA hands a larger one to a library.
+_LARGEST_COPIED = 2**16
 _REDUCTIONS = "reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or argmax argmin"
 _REDUCTIONS += " cumsum cumprod cummax cummin"
 _PLAIN = frozenset(
@@ -62,7 +63,13 @@ def fused(function: Callable[..., Any], *args: Any) -> Any:
     def one_kernel(passed: dict[int, Any]) -> Any:
         # The mark goes on one result, which must be a plain array and must not be dropped. It reads
         # every argument, since XLA aborts the process on a kernel with one that goes unused.
-        firsts = [key_words(x).ravel()[0] == 0 for x in passed.values() if x.size]
+        # A large state is used anyway, and would be copied if it were read beside its loop.
+        states = [x.shape for x in closed.out_avals if x.size > _LARGEST_COPIED]
+        firsts = [
+            key_words(x).ravel()[0] == 0
+            for x in passed.values()
+            if x.size and x.shape not in states
+        ]
         inputs, count = [passed.get(i, x) for i, x in enumerate(values)], len(closed.consts)
         results = jax.core.eval_jaxpr(closed.jaxpr, inputs[:count], *inputs[count:])
         return functools.reduce(jax.lax.ne, firsts, jax.numpy.bool_(True)), results
