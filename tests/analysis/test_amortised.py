@@ -80,6 +80,10 @@ def test_it_works_under_jit_and_vmap_and_takes_labels(estimator):
     np.testing.assert_allclose(
         mean(estimator, frame), jax.jit(mean)(estimator, OBSERVED), atol=1e-5
     )
+    many = np.tile(OBSERVED, (100, 1))
+    means = mean(estimator, many)
+    np.testing.assert_allclose(means, jax.jit(mean)(estimator, many), atol=1e-5)
+    assert len(np.unique(means)) > 290
     slope = jax.grad(lambda mu: estimator.log_prob({"rate": 2.0, "mu": mu}, OBSERVED[0]))(0.0)
     assert slope == pytest.approx(1.0, abs=0.3)
 

@@ -37,7 +37,7 @@ from jaxabc.io import archive
 from jaxabc.io.results import read_info
 
 _DEFAULT_SIMULATIONS = 200_000
-_MOST_RECORDS, _MOST_CHECKED, _CHECKING_DRAWS = 12, 2000, 250
+_MOST_RECORDS, _MOST_CHECKED, _CHECKING_DRAWS, _CHUNK = 12, 2000, 1000, 128
 _EPOCHS, _FEWEST_STEPS, _MOST_STEPS, _MOST_SMALL = 60, 1000, 24_000, 20_000
 _WIDTHS, _LARGEST_BIAS = (0.85, 1.25), 0.2
 
@@ -117,7 +117,7 @@ class Estimator(Struct, Reported):
         matrix, batched = observations(observed, self.info.summary_names)
         count = check_count("num_samples", num_samples)
         with usual_settings():
-            samples, unusual = _draw(self, check_key(key), matrix, count)
+            samples, unusual = _draw_in_chunks(self, check_key(key), matrix, count)
         # Views of one value, which take no memory.
         xp: Any = jnp if is_traced((samples, self)) else np
         rows = len(matrix)
@@ -218,9 +218,25 @@ def restore_estimator(metadata: dict[str, Any], arrays: dict[str, np.ndarray]) -
     )
 
 
+def _draw_in_chunks(estimator: Estimator, key: Key, matrix: Array, count: int) -> Any:
+    """Many observations go through one program, which the check of calibration has compiled."""
+    estimator = estimator.replace(_ranks=None, _contraction=None)
+    if len(matrix) <= _CHUNK:
+        return _draw(estimator, key, matrix, count)
+    numbers = np.arange(-(-len(matrix) // _CHUNK))
+    chunks = matrix[np.arange(len(numbers) * _CHUNK).reshape(-1, _CHUNK) % len(matrix)]
+    if is_traced((estimator, key, matrix)):
+        found = jax.lax.map(lambda x: _draw(estimator, key, x[0], count, x[1]), (chunks, numbers))
+        return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[: len(matrix)], found)
+    parts = [_draw(estimator, key, rows, count, i) for i, rows in enumerate(chunks)]
+    return jax.tree.map(lambda *xs: np.concatenate(xs)[: len(matrix)], *parts)
+
+
 @functools.partial(jax.jit, static_argnums=3)
-def _draw(estimator: Estimator, key: Key, matrix: Array, count: int) -> tuple[Params, jax.Array]:
-    first, second = jax.random.split(key)
+def _draw(
+    estimator: Estimator, key: Key, matrix: Array, count: int, chunk: Any = 0
+) -> tuple[Params, jax.Array]:
+    first, second = jax.random.split(jax.random.fold_in(key, chunk))
     rows = estimator._params.network.sample(first, matrix, count)
     samples = estimator._params.codec.decode(rows)
     if records := estimator._records:
@@ -344,7 +360,7 @@ def _train(
 def _checked(key: Key, estimator: Estimator, held_out: tuple[Params, np.ndarray]) -> Estimator:
     """The estimator with the ranks of the truth among its draws."""
     truths, parts = held_out[0], estimator._parts
-    samples = _draw(estimator.replace(_records=None), key, held_out[1], _CHECKING_DRAWS)[0]
+    samples = _draw_in_chunks(estimator, key, held_out[1], _CHECKING_DRAWS)[0]
     count = len(held_out[1])
     draws = np.concatenate(
         [np.reshape(samples[x.name], (count, _CHECKING_DRAWS, -1)) for x in parts], 2

@@ -94,7 +94,7 @@ def prepare(design: Design, data: Any, any_spectrum: bool, only_spectra: bool) -
     if isinstance(data, Mapping):
         if not set(parts) <= set(data):
             raise ValueError(f"The data of this model are a dict of {listing(parts)}.")
-        return {name: data[name] for name in parts}
+        return {name: x if is_traced(x := data[name]) else np.asarray(x) for name in parts}
     if is_traced(data):
         raise TypeError(f"Inside jax.jit, give the data as a dict of {listing(parts)}.")
     if is_labelled(data):

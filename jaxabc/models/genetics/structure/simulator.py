@@ -15,7 +15,7 @@ from jaxabc import random
 from jaxabc.core.loops.blocks import in_blocks
 from jaxabc.core.loops.lanes import pooled
 from jaxabc.core.machine import TRACING_FOR_CPU
-from jaxabc.core.pytrees import take, varying
+from jaxabc.core.pytrees import is_traced, take, varying
 from jaxabc.core.types import Key, Params
 from jaxabc.models.genetics.structure import markers
 from jaxabc.models.genetics.structure.design import Design
@@ -25,7 +25,7 @@ from jaxabc.models.genetics.structure.template import Quantity, Template, value_
 from jaxabc.models.genetics.structure.timeline import Timeline
 
 _BLOCK, _CPU_LOCI, _GPU_LOCI = 64, 128, 2**15
-_MOST_REDRAWS = 10_000
+_MOST_REDRAWS, _COUNTED = 10_000, 512
 _LOCI, _COUNTS, _MARKER = 0, 1, 2**31  # Streams: of the simulation's key, and of a locus's.
 
 
@@ -83,7 +83,12 @@ class Populations:
             derived = packing.unpack(packed).reshape(lengths.size, -1)
             called = np.repeat(design.called, lengths.shape[1], axis=0)
         means = values["mu"] * lengths.ravel()
-        weights = jnp.where(means < 2e9, random.poisson(key, means, stream=_COUNTS), jnp.nan)
+        if is_traced(derived) or len(means) <= _COUNTED:
+            counts = _poisson(key, means)
+        else:  # The large means are those of rare and private alleles.
+            order = np.argsort(np.prod(derived + 1, axis=1), kind="stable").astype(np.uint32)
+            counts = take(_poisson(key, take(means, order)), np.argsort(order).astype(np.uint32))
+        weights = jnp.where(means < 2e9, counts, jnp.nan)
         return {"derived": derived, "called": called, "weights": weights}
 
     @functools.cached_property
@@ -126,6 +131,17 @@ class Populations:
         return markers.bases(
             keys, forest, size, values["mu"], kappa, design.shares, design.num_sites
         )
+
+
+def _poisson(key: Key, means: Array) -> Array:
+    """A block at a time, since a few large means make all beside them wait for rejection."""
+    count = -(-len(means) // _COUNTED)
+    blocks = jnp.pad(means, (0, -len(means) % count)).reshape(count, -1)
+
+    def draw(block: tuple[Array, Array]) -> Array:
+        return random.poisson(key, block[0], stream=_COUNTS + block[1])
+
+    return lax.map(draw, (blocks, jnp.arange(count))).ravel()[: len(means)]
 
 
 def _until_kept(draw: Callable[..., Any], keys: Array, present: Array, values: Any) -> Any:

@@ -24,7 +24,9 @@ def spectrum(design: Design, sites: Mapping[str, Any], weights: Array) -> Array:
     if (known <= design.projection).all():
         cells = sum(derived[:, i] * math.prod(shape[i + 1 :]) for i in range(len(shape)))
         whole = jnp.where((called == np.array(design.projection)).all(axis=1), weights, 0)
-        counts = jnp.zeros(math.prod(shape)).at[cells].add(whole).reshape(shape)
+        if is_traced(cells) or not np.array_equal(cells, np.arange(math.prod(shape))):
+            whole = jnp.zeros(math.prod(shape)).at[cells].add(whole)
+        counts = whole.reshape(shape)
     else:
         spread = [
             _subsampled(derived[:, i], called[:, i], np.unique(known[:, i]), size)

@@ -66,7 +66,7 @@ class Summary:
     def __call__(self, data: Mapping[str, Any]) -> dict[str, Array]:
         design, found = self.design, dict[str, Any]()
         if design.is_biallelic:
-            totals = (jnp.asarray(data[part]).sum(axis=1) for part in ("derived", "called"))
+            totals = (data[part].sum(axis=1) for part in ("derived", "called"))
             weights = data["weights"] * design.passes(*totals)
             is_valid, found["sites"] = ~jnp.isnan(weights).any(), weights.sum()
             if set(self.wanted) & set(SPECTRA):
