@@ -143,6 +143,17 @@ def test_heavy_migration_is_not_clipped_and_each_lane_has_its_own_parameters():
 
 
 @slow
+def test_loci_may_differ_in_their_rates():
+    """A pair differs at a Poisson number of sites, whose mean is 2 × rate × an exponential time."""
+    history = {"demes": [{"name": "A", "epochs": [{"start_size": 500}]}]}
+    options = {"prior": {"mu": 0.005, "mu_spread": 0.8}, "summaries": "sites"}
+    model = models.populations(history, {"A": 2}, marker="loci", num_loci=3, **options)
+    rng = np.random.default_rng(0)
+    means = 0.01 * rng.lognormal(-0.32, 0.8, (10**5, 3)) * rng.exponential(1000, (10**5, 3))
+    assert_alike(simulate(model, 10**5), rng.poisson(means.sum(axis=1, keepdims=True)))
+
+
+@slow
 def test_the_batch_changes_no_draw():
     model = population_models.admixture(10, 30, minor_allele_frequency=0.1)
     np.testing.assert_allclose(simulate(model, 20, batch_size=1), simulate(model, 20), rtol=1e-5)

@@ -61,7 +61,8 @@ def populations(
             populations, sizes and missing genotypes are then copied.
         marker: "snps" (one mutation on each tree), "loci" (infinite sites), "microsatellites"
             (single steps) or "sequences" (F84). All but the first need a parameter `mu`, the rate
-            of mutation in a generation: for a whole locus, or for one site of a sequence.
+            of mutation in a generation: for a whole locus, or for one site of a sequence. With
+            a parameter `mu_spread`, loci differ: it is the sd of the logs of their rates.
         num_loci: How many; by default as many as the data have.
         prior: A distribution for each name, or a number to fix it. They are added to those that
             the history gives under `priors`. A prior object takes the place of them all.
@@ -191,7 +192,7 @@ def _prior(template: Template, prior: Any, marker: str) -> tuple[Any, dict[str, 
     """The distributions, and the names that are fixed."""
     written = dict(template.priors)
     if template.is_ready and marker == "microsatellites":
-        written["mu"] = dist.LogUniform(1e-4, 1e-3)
+        written |= {"mu": dist.LogUniform(1e-4, 1e-3), "mu_spread": dist.Uniform(0, 2.5)}
     if prior is not None and not isinstance(prior, Mapping):
         return as_prior(prior), {}
     entries, constants = {}, {}
@@ -265,7 +266,7 @@ def _warn_of_unused(simulator: Populations, names: list[str], is_dict: bool) -> 
     formulas = [simulator.kappa, *(sample.time for sample in simulator.samples)]
     simulator.template.mapped(lambda _, quantity: formulas.append(quantity))
     used = {name for x in formulas if isinstance(x, Formula) for name in x.names}
-    used |= {"unused"} if simulator.design.marker == "snps" else {"unused", "mu"}
+    used |= {"unused"} if simulator.design.marker == "snps" else {"unused", "mu", "mu_spread"}
     if is_dict and (
         idle := [x for x in dict.fromkeys([*names, *simulator.constants]) if x not in used]
     ):

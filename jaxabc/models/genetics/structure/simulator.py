@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import ndtri
 
 from jaxabc import random
 from jaxabc.core.loops.blocks import in_blocks
@@ -26,7 +27,8 @@ from jaxabc.models.genetics.structure.timeline import Timeline
 
 _BLOCK, _CPU_LOCI, _GPU_LOCI = 64, 128, 2**15
 _MOST_REDRAWS, _COUNTED = 10_000, 512
-_LOCI, _COUNTS, _MARKER = 0, 1, 2**31  # Streams: of the simulation's key, and of a locus's.
+_LOCI, _COUNTS = 0, 1  # Streams of the simulation's key,
+_MARKER = _RATE = 2**31  # of a locus's, and of its marker's.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -123,6 +125,14 @@ class Populations:
         packing = markers.Packing.of(design.copies)
         if design.marker == "snps":
             return markers.one_mutation(keys, forest, packing)
+        if "mu_spread" in values:  # Each locus has its own rate, with the mean `mu`.
+            spread, normal = (
+                values["mu_spread"],
+                ndtri(random.to_uniform(random.words(keys, 0, stream=_RATE))),
+            )
+            forest = forest._replace(
+                lengths=forest.lengths * jnp.exp(spread * (normal - spread / 2))
+            )
         if design.marker == "loci":
             return markers.branches(forest, packing)
         if design.marker == "microsatellites":
