@@ -168,7 +168,8 @@ def test_mistakes_are_explained(table, rough):
 @pytest.mark.parametrize("method", ["linear", "ridge", "neural"])
 @pytest.mark.slow
 def test_the_published_table_gives_its_exact_posterior(real_data, method):
-    table = Table.from_file(real_data / "musigma2_table.csv", params=["mu", "sigma2"])
+    with pytest.warns(JaxabcWarning, match="Took mu, sigma2 as parameters"):
+        table = Table.from_file(real_data / "musigma2_table.csv", params=["mu", "sigma2"])
     adjusted = jaxabc.adjust(table.reject([3.428, -1.9400985], num_samples=1000), method)
     normal.assert_matches(adjusted, {"mu": (3.4196, 0.0574), "sigma2": (0.1678, 0.0346)})
 

@@ -64,7 +64,9 @@ def test_the_simulators_own_products_are_left_as_they_were_written():
 def test_no_program_of_a_whole_analysis_has_a_rounded_product(tmp_path):
     observed, before = np.zeros(10), jax.config.read("jax_dump_ir_to")
     for sampler in SAMPLERS.values():
-        run = functools.partial(sampler, model=MODEL, observed=observed, distance="mahalanobis")
+        run = functools.partial(
+            sampler, model=MODEL, observed=observed, distance=jaxabc.distances.mahalanobis()
+        )
         assert all(are_precise(run, KEY))
     jax.clear_caches()
     jax.config.update("jax_dump_ir_to", str(tmp_path))

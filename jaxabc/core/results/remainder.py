@@ -98,7 +98,7 @@ class _Ridge:
         weights, scores, mean = self._weights, self._scores, self._weights @ targets
         moments = (scores.T * weights) @ (targets - mean)
         shrinkage = 1 / (self._variances + _PENALTIES[:, None])
-        free = np.maximum(1 - weights * (1 + shrinkage @ (scores**2).T), 1e-3)
+        free = np.maximum(1 - weights * (1 + shrinkage @ (scores**2).T), 1e-9)
         residuals = (targets - mean - scores @ (shrinkage[..., None] * moments)) / free[..., None]
         best, each = np.argmin(weights @ residuals**2, axis=0), np.arange(targets.shape[1])
         residuals = residuals[best, :, each].T
