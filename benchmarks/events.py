@@ -71,7 +71,7 @@ def fit_school():
     """The exact posterior of the school epidemic, by a particle filter."""
     model = event_models.sir("poisson")
     estimate = models.reaction_likelihood(model, {"I": event_models.SCHOOL}, num_particles=96)
-    sizes = {"num_samples": 320, "num_chains": 32, "max_simulations": 6400, "progress": False}
+    sizes = {"num_samples": 320, "num_chains": 32, "max_simulations": 8000, "progress": False}
     return jaxabc.mcmc(jax.random.key(0), model.prior, None, likelihood=estimate, **sizes)
 
 
