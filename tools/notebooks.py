@@ -5,6 +5,7 @@ python -m tools.notebooks [NOTEBOOK ...]
 
 import base64
 import os
+import re
 import sys
 import tempfile
 import time
@@ -49,7 +50,8 @@ def remake(path: Path) -> None:
             data["image/png"] = base64.b64encode(
                 shrunk(base64.b64decode(data["image/png"]))
             ).decode()
-    nbformat.write(notebook, path)
+    scratch = re.escape(tempfile.gettempdir()) + r"/tmp\w+/"
+    path.write_text(re.sub(scratch, "", nbformat.writes(notebook)) + "\n", "utf-8")
 
 
 if __name__ == "__main__":
