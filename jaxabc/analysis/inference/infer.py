@@ -201,14 +201,15 @@ def _from_simulations(run: Run, state: State, fewest: int) -> tuple[Pool, np.nda
     """The nearest simulations, moved to the observation; their weights; how many they were thinned
     from, and the share that was capped. The count is 0 if the networks' own draws are better.
 
-    Simulations make up for some of a network's errors, so they are used if there are enough.
+    Simulations make up for some of a network's errors, above all in the tails. So they are used if
+    there are enough, unless the likelihood is the better route.
     """
     near, log_weights, count = _choose_tolerance(run, state, fewest)
     weights, cut = weighting.capped(log_weights[:count])
     is_exact = not differences(near.summaries[:count], run.observed).any()
     is_short = effective_size(weights) < fewest or count > len(state.pool) / 2
     can_draw = not (_left_as_drawn(run, state) or state.is_remote())
-    if can_draw and not is_exact and (state.share or is_short):
+    if can_draw and not is_exact and (state.share >= 0.5 or is_short):
         return near, weights, 0, 0.0
     chosen, weights = weighting.thin(run.source.rng, weights, run.num_samples)
     order = run.source.rng.permutation(len(chosen))
