@@ -15,11 +15,10 @@ from jax import Array, lax
 from jaxabc.core.loops import fusing
 from jaxabc.core.loops.blocks import apart, for_each, read, take, write
 from jaxabc.core.pytrees import varying
-from jaxabc.core.rng.threefry import threefry
 from jaxabc.core.settings import PLAIN_SWITCH, is_set
 from jaxabc.models.genetics.structure import events
 from jaxabc.models.genetics.structure.timeline import Timeline
-from jaxabc.random import to_uniform
+from jaxabc.random import to_uniform, words
 
 ROWS = 8
 """The mergers are padded to a multiple of this."""
@@ -148,13 +147,6 @@ def grow(keys: Array, timeline: Timeline, copies: Sequence[int], present: Array)
 
 def _draws(keys: Array, first: Array, growing: int) -> events.Draws:
     """For the next steps, as (steps, trees)."""
-
-    def drawn(
-        stream: int, convert: Callable[[Array], Array], first: Array, low: Array, high: Array
-    ) -> Array:
-        numbers = first + jnp.arange(_STEPS, dtype=jnp.uint32)[:, None]
-        return convert(threefry((low, high), (numbers, jnp.uint32(stream)))[0])
-
-    kinds = [lambda x: x, to_uniform, *[lambda x: -jnp.log(to_uniform(x))] * (1 + growing)]
-    word, uniform, *rest = (drawn(*kind, first, *keys.T) for kind in enumerate(kinds))
-    return events.Draws(word, uniform, rest)
+    numbers = first + jnp.arange(_STEPS, dtype=jnp.uint32)[:, None]
+    word, choice, *waits = (words(keys, numbers, stream=i) for i in range(3 + growing))
+    return events.Draws(word, to_uniform(choice), [-jnp.log(to_uniform(x)) for x in waits])

@@ -90,22 +90,14 @@ class Timeline(NamedTuple):
                 )
                 start = end
             stretches.append(own)
-        flows = [
-            Flow(
-                x.dest,
-                x.source,
-                number(x.rate),
-                *[when(y) if y is not None else None for y in (x.end_time, x.start_time)],
+        flows = []
+        for source, dest, rate, first, last in history.migrations:
+            pair = history.demes[source], history.demes[dest]
+            begins = jnp.maximum(*(when(x.end_time) for x in pair)) if last is None else when(last)
+            ends = (
+                jnp.minimum(*(when(x.start_time) for x in pair)) if first is None else when(first)
             )
-            for x in history.migrations
-        ]
-        for i, flow in enumerate(flows):
-            pair = history.demes[flow.source], history.demes[flow.dest]
-            if flow.begins is None:
-                flow = flow._replace(begins=jnp.maximum(*(when(x.end_time) for x in pair)))
-            if flow.ends is None:
-                flow = flow._replace(ends=jnp.minimum(*(when(x.start_time) for x in pair)))
-            flows[i] = flow
+            flows.append(Flow(dest, source, number(rate), begins, ends))
         homes = [x.deme if x.time == 0 else len(history.demes) + i for i, x in enumerate(samples)]
         stops = [x._replace(time=when(x.time)) for x in _stops(history, samples, homes, number)]
         stops = [
