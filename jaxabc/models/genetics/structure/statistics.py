@@ -17,6 +17,12 @@ from jaxabc import summaries
 from jaxabc.core.loops.blocks import apart, tally
 
 _WINDOW = 128
+_SAMPLES = {"fst": 2, "nei": 2, "divergence": 2, "delta_mu_squared": 2, "f3": 3, "f4": 4}
+
+
+def samples_in(name: str) -> int:
+    """How many samples one value of a statistic is of."""
+    return _SAMPLES.get(name.removesuffix("_variance"), 1)
 
 
 def groups(count: int, size: int) -> np.ndarray:
@@ -41,7 +47,7 @@ def of_sites(name: str, sites: Mapping[str, Any], weights: Array) -> Array:
     p, usable = derived / jnp.maximum(called, 1), called > 1
     within = 2 * p * (1 - p) * called / jnp.maximum(called - 1, 1)
     base = name.removesuffix("_variance")
-    members = groups(len(p), {"fst": 2, "nei": 2, "divergence": 2, "f3": 3, "f4": 4}.get(base, 1))
+    members = groups(len(p), samples_in(name))
     weights = weights * usable[members].all(axis=0)
     a, b, more = p[members[0]], p[members[min(1, len(members) - 1)]], p[members[2:]]
     if base in ("fst", "divergence"):

@@ -11,6 +11,7 @@ from jax import Array
 from jaxabc.core.arguments import check_choice
 from jaxabc.models.genetics.structure import observed, spectra, statistics
 from jaxabc.models.genetics.structure.design import Design
+from jaxabc.models.genetics.structure.statistics import samples_in
 
 SPECTRA = ("spectrum", "binned_spectrum")
 
@@ -25,13 +26,8 @@ _OFFERED = {
     ),
     "sequences": (*_TOTALS, "haplotypes", "fst"),
 }
-_MEMBERS = {"fst": 2, "nei": 2, "divergence": 2, "delta_mu_squared": 2, "f3": 3, "f4": 4}
 _FORMS = {1: "{}", 2: "{},{}", 3: "{};{},{}", 4: "{},{};{},{}"}
 _MOST_CELLS = 2**20
-
-
-def _members(name: str) -> int:
-    return _MEMBERS.get(name.removesuffix("_variance"), 1)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,11 +44,11 @@ class Summary:
             usual = {"snps": _OF_SNPS, "loci": ("sites", *_TOTALS, *_OF_SNPS)}
             if count <= 2:
                 usual["loci"] = ("sites", *_TOTALS, "fst", "binned_spectrum")
-            wanted = [x for x in usual.get(design.marker, offered) if _members(x) <= count]
+            wanted = [x for x in usual.get(design.marker, offered) if samples_in(x) <= count]
         wanted = (wanted,) if isinstance(wanted, str) else tuple(dict.fromkeys(wanted))
         for name in wanted or [""]:
-            if _members(check_choice("A summary", name, offered)) > count:
-                raise ValueError(f"The summary {name!r} needs {_members(name)} samples.")
+            if samples_in(check_choice("A summary", name, offered)) > count:
+                raise ValueError(f"The summary {name!r} needs {samples_in(name)} samples.")
         cells = math.prod(size + 1 for size in design.projection)
         if set(wanted) & set(SPECTRA) and cells > _MOST_CELLS:
             raise ValueError(f"The spectrum would have {cells:,} cells. Give a smaller projection.")
@@ -89,7 +85,7 @@ class Summary:
             if name in ("sites", "spectrum"):
                 named[name] = values
                 continue
-            members = statistics.groups(len(design.names), _members(name))
+            members = statistics.groups(len(design.names), samples_in(name))
             for own, value in zip(members.T, jnp.unstack(values), strict=True):
                 named[f"{name}[{_FORMS[len(own)].format(*(design.names[i] for i in own))}]"] = value
         return named
