@@ -17,6 +17,7 @@ from jaxabc.analysis.fitting.networks import (
     make_layers,
     num_held_out,
     train,
+    training_progress,
 )
 from jaxabc.analysis.inference.source import Source
 from jaxabc.analysis.inference.tempering import Proposal
@@ -29,7 +30,9 @@ from jaxabc.core.rng.keys import check_key
 from jaxabc.core.settings import full_precision, usual_settings
 from jaxabc.core.status import ModelError, warn
 from jaxabc.core.types import Array, Devices, Key, Observed, PyTree
+from jaxabc.engine.progress import Progress
 from jaxabc.engine.resources import check_memory
+from jaxabc.engine.tables import describe
 
 _HIDDEN, _ROW_HIDDEN, _POOLED = (64, 64), (32,), 16
 _MOST_CORRELATED = 8
@@ -50,6 +53,7 @@ def learn_summary(
     max_steps: int = 4000,
     batch_size: int | None = None,
     devices: Devices = None,
+    progress: bool = True,
 ) -> Model:
     """A copy of `model` whose summaries are predictions of its parameters.
 
@@ -75,7 +79,7 @@ def learn_summary(
             further summary, "outside", marks data unlike any from there. The prior is unchanged.
         degree: Powers of the inputs up to this enter the linear regression.
         max_steps: The most steps of training.
-        batch_size, devices: As for `rejection`.
+        batch_size, devices, progress: As for `rejection`.
 
     Returns:
         A model with the same prior and simulator, and the learned summary.
@@ -98,10 +102,14 @@ def learn_summary(
     source = Source(key, model, batch_size=batch_size, devices=devices)
     needed = 4 * count * source.simulations.row_bytes(keep_data=bool(exchangeable))
     check_memory(needed, f"Learning from {count:,} simulations")
-    points, features, rows = _simulate(source, reader, count, pilot)
+    with Progress("simulate", progress) as bar:
+        source.watch = lambda made: bar.show(functools.partial(describe, made, count))
+        points, features, rows = _simulate(source, reader, count, pilot)
     predictor = _Predictor.linear(features, rows, points, degree, guarded=pilot is not None)
     if method == "neural":
-        predictor = predictor.trained(source.rng, features, rows, points, max_steps)
+        with training_progress(progress) as (report,):
+            limits: Any = {"max_steps": max_steps, "report": report}
+            predictor = predictor.trained(source.rng, features, rows, points, **limits)
     widths = np.full(points.shape[1], bool(spread))
     if spread is None:
         held = take((features, rows, points), slice(num_held_out(len(points))))
@@ -209,7 +217,7 @@ class _Predictor(Struct):
         extent = np.maximum(np.abs(scaled).max(axis=0), 1) if guarded else None
         return cls(scaler, row_scaler, trend, log_variance, extent, None, degree)
 
-    def trained(self, rng: Any, features: Array, rows: Array, points: Array, max_steps: int) -> Any:
+    def trained(self, rng: Any, features: Array, rows: Array, points: Array, **limits: Any) -> Any:
         pooled, size = 0 if rows is None else _POOLED, points.shape[1]
         network = {
             "head": make_layers(rng, (features.shape[1] + pooled, *_HIDDEN, 2 * size + 1), 0)
@@ -220,7 +228,7 @@ class _Predictor(Struct):
         data = [self.trend.residuals(np.asarray(self._powers(inputs)), points), inputs]
         if pooled:
             data.append(in_chunks(functools.partial(_row_inputs, self.row_scaler), rows, 256))
-        limits: Any = {"max_steps": max_steps, "batch_size": 64 if pooled else 256}
+        limits["batch_size"] = 64 if pooled else 256
         return self.replace(
             network=train(rng, _loss, network, data, np.ones(len(points)), **limits)[0]
         )

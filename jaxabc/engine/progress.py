@@ -10,12 +10,15 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
+
 
 class Progress:
-    """Shows a fraction done and a line of text."""
+    """Shows a fraction done and a line of text; on several hosts, the first alone does."""
 
     def __init__(self, label: str, enabled: bool) -> None:
-        self._label, self._enabled = label, enabled and sys.stderr is not None
+        self._label = label
+        self._enabled = enabled and sys.stderr is not None and jax.process_index() == 0
         self._is_live = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
         self._started = time.monotonic()
         self._due = self._started + (0.5 if self._is_live else 10)
@@ -47,6 +50,12 @@ class Progress:
         self._bar.n = fraction
         self._bar.set_postfix_str(text, refresh=False)
         self._bar.refresh()
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
     def close(self) -> None:
         """Take the bar away."""

@@ -70,6 +70,7 @@ class Engine:
         xp: `jax.numpy` if so, and otherwise NumPy: for the few scalars that steer a step.
         on_cpu: Whether the devices get a CPU's treatment.
         batch_size: The lanes that a worker runs at once, unless measuring finds a better number.
+        progress: The run's bar. `drive` redraws it between steps, and takes it away.
     """
 
     def __init__(
@@ -134,7 +135,7 @@ class Engine:
             self._begin_tuning(model, working_bytes)
         self._size, self._is_cheap = size, model is not None and not self._blocks.may_be_costly
         self._mapped: dict[Any, int] = {}
-        self._progress = Progress(label, progress and jax.process_index() == 0)
+        self.progress = Progress(label, progress)
         self._checkpoint = None
         if checkpoint is not None:
             named = identity() if identity else {"key or input": inputs}
@@ -388,7 +389,7 @@ class Engine:
                 self._stopped = Status.INTERRUPTED
                 steps.end_processes()
             finally:
-                self._progress.close()
+                self.progress.close()
             state = workers.here(state)
             if checkpoint:
                 checkpoint.save(self._stage, state)
@@ -411,7 +412,7 @@ class Engine:
             fraction, text = describe(self.workers.in_sight(state)) if describe else (0.0, "")
             return max(fraction, (time.monotonic() - self._started) / self._seconds), text
 
-        self._progress.show(report)
+        self.progress.show(report)
         workers = self.workers
         workers.next_step()
         if self._checkpoint and workers.agree(self._checkpoint.is_due()):

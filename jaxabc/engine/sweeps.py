@@ -106,7 +106,7 @@ def sweep(
         shards.remove_partial(folder, share)
         writer = _Writer(functools.partial(shards.write_shard, folder, manifest), shard_size)
         missing = [gap for rows in share for gap in _gaps(rows, done)]
-        bar = Progress("sweep", progress and jax.process_index() == 0)
+        bar = Progress("sweep", progress)
         status = _fill(stream, missing, sum(map(len, share)), writer, bar, deadline)
     if hosts_share and status != Status.INTERRUPTED:
         from jax.experimental import multihost_utils

@@ -213,6 +213,14 @@ def test_mistakes_are_explained():
         jaxabc.learn_classifier(KEY, {"only": MODEL})
 
 
+def test_a_posterior_against_a_bound_of_the_prior_is_doubted():
+    model = jaxabc.Model({"mu": dist.Uniform(2, 8)}, lambda k, p: p["mu"] + random.normal(k) / 2)
+    estimator = jaxabc.amortize(KEY, model, num_simulations=5000, progress=False)
+    assert not estimator.posterior(KEY, [5.0]).verdict
+    with pytest.warns(JaxabcWarning, match="'mu' against its upper bound, 8"):
+        estimator.posterior(KEY, [8.3])
+
+
 if __name__ == "__main__":
     warnings.simplefilter("error", JaxabcWarning)
     fitted = jaxabc.amortize(KEY, MODEL, num_simulations=20_000)

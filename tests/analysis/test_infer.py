@@ -199,6 +199,19 @@ def test_a_small_budget_gives_more_distinct_draws_than_simulations(result):
 
 
 @pytest.mark.slow
+def test_a_budget_too_small_for_draws_that_must_be_simulations_is_reported():
+    def simulate(key, params):
+        return params["mu"] + random.normal(key, 500)
+
+    # No network gives so long a record, so each draw needs a simulation of its own.
+    model = jaxabc.Model({"mu": dist.Normal()}, simulate, lambda x: x[0], lambda x: {"path": x})
+    with pytest.warns(JaxabcWarning, match="max_simulations"):
+        short = infer(model, [0.5], 1000, num_samples=5000)
+    assert short.status == jaxabc.Status.MAX_SIMULATIONS and short.ess < 1000
+    assert not short.diagnostics["learned"]
+
+
+@pytest.mark.slow
 def test_the_clock_ends_a_run(result):
     began = time.monotonic()
     timed = infer(normal.MODEL, normal.OBSERVED, None, max_seconds=10)

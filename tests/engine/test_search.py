@@ -10,7 +10,6 @@ from jaxabc.core import counts
 from jaxabc.core.rng.keys import Stream, key_at
 from jaxabc.engine.cpu.rewriting import for_cpu
 from jaxabc.engine.packing import Packing
-from jaxabc.engine.progress import Progress
 from jaxabc.engine.resources import choose_batch_size, memory_bytes
 from jaxabc.engine.runner import Engine
 from jaxabc.engine.search import Search, advance
@@ -104,13 +103,3 @@ def test_the_batch_shrinks_for_a_heavy_simulator_even_if_more_is_asked_for():
     for wanted in (None, 10**6):
         size = choose_batch_size(10**8, device, workers=2, wanted=wanted, traced=False)
         assert 1 <= size <= memory_bytes(device) / (4 * 10**8)
-
-
-def test_progress_in_a_file_is_a_plain_line_and_only_once_a_run_is_long(capsys, monkeypatch):
-    bar = Progress("smc", True)
-    bar.show(lambda: (0.1, "early"))
-    monkeypatch.setattr("time.monotonic", lambda: bar._started + 3725)
-    bar.show(lambda: (0.5, "later"))
-    bar.close()
-    out, err = capsys.readouterr()
-    assert (out, err) == ("", "smc 50% after 1:02:05, later\n")

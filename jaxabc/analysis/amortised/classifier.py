@@ -21,6 +21,7 @@ from jaxabc.analysis.fitting.networks import (
     in_threads,
     make_layers,
     train,
+    training_progress,
 )
 from jaxabc.analysis.fitting.novelty import Novelty
 from jaxabc.analysis.fitting.screening import screened
@@ -184,7 +185,7 @@ def learn_classifier(
     truth, weights = as_floats(np.eye(len(sizes))[labels]), 1 / (sizes[labels] * len(sizes))
     folds = np.arange(len(labels)) % _FOLDS
 
-    def fit(inputs: np.ndarray, steps: float, fold: int, rng: Any, stop: Any = None) -> Any:
+    def fit(inputs: np.ndarray, steps: float, fold: int, rng: Any, **more: Any) -> Any:
         rows = np.argsort(folds != fold, kind="stable")
         layers = make_layers(rng, (len(names), *_HIDDEN, len(sizes)), last_scale=0)
         limits: Any = {
@@ -193,7 +194,7 @@ def learn_classifier(
             "batch_size": _BATCH_SIZE,
         }
         return train(
-            rng, _loss, layers, [inputs[rows], truth[rows]], weights[rows], **limits, stop=stop
+            rng, _loss, layers, [inputs[rows], truth[rows]], weights[rows], **limits, **more
         )
 
     def trial(used: np.ndarray | None) -> float:
@@ -201,8 +202,13 @@ def learn_classifier(
 
     scaler = Scaler.fit(summaries, screened(truth, summaries, trial, margin=0.003))
     steps = np.clip(_EPOCHS * len(labels) / _BATCH_SIZE, *_STEPS)
-    job = functools.partial(fit, scaler(summaries), steps)
-    members = [layers for layers, _ in in_threads(job, rng, _FOLDS)]
+    inputs = scaler(summaries)
+    with training_progress(progress, _FOLDS) as reports:
+        members = in_threads(
+            lambda i, rng, stop: fit(inputs, steps, i, rng, stop=stop, report=reports[i])[0],
+            rng,
+            _FOLDS,
+        )
 
     def held_out(rows: np.ndarray) -> np.ndarray:
         logits = np.zeros((len(rows), len(sizes)))

@@ -13,7 +13,7 @@ import numpy as np
 from jaxabc.analysis.amortised.rows import Examples, observations, warn_of_unusual
 from jaxabc.analysis.fitting.codec import Codec, Part
 from jaxabc.analysis.fitting.conditional import Conditional, Family, Trend
-from jaxabc.analysis.fitting.networks import Scaler, generator
+from jaxabc.analysis.fitting.networks import Reporter, Scaler, generator, training_progress
 from jaxabc.analysis.fitting.novelty import Novelty
 from jaxabc.analysis.fitting.screening import screened
 from jaxabc.core import counts, upward
@@ -317,12 +317,15 @@ def amortize(
     }
     varies = any(np.any(x != x[0]) for x in records.values())
     deadline = now + seconds * (0.7 if varies else 1)
-    network, used = _train(rng, found.summaries[checked:], rows[checked:], deadline, _MOST_STEPS)
-    params, others = _Learned(codec, network), None
-    if varies:
-        codec, targets = Codec.fit(rng, records, {})
-        given = np.hstack([found.summaries, rows])
-        others = _Learned(codec, _train(rng, given, targets, now + seconds, _MOST_STEPS // 4)[0])
+    with training_progress(progress, 1 + varies) as reports:
+        given, targets = found.summaries[checked:], rows[checked:]
+        network, used = _train(rng, given, targets, deadline, _MOST_STEPS, reports[0])
+        params, others = _Learned(codec, network), None
+        if varies:
+            codec, targets = Codec.fit(rng, records, {})
+            given = np.hstack([found.summaries, rows])
+            second, _ = _train(rng, given, targets, now + seconds, _MOST_STEPS // 4, reports[1])
+            others = _Learned(codec, second)
     notes = [
         f"draws: from a network of {network.family.components} Gaussians, trained on the prior"
     ]
@@ -342,19 +345,29 @@ def amortize(
 
 
 def _train(
-    rng: np.random.Generator, given: np.ndarray, targets: np.ndarray, deadline: float, most: int
+    rng: np.random.Generator,
+    given: np.ndarray,
+    targets: np.ndarray,
+    deadline: float,
+    most: int,
+    report: Reporter,
 ) -> tuple[Conditional, np.ndarray | None]:
     is_small, data = len(given) <= _MOST_SMALL, (given, targets, np.ones(len(given), float_dtype()))
     size, hidden = (128, (64,) * 3) if is_small else (512, (128,) * 3)
 
-    def fit(used: np.ndarray | None, steps: float = _FEWEST_STEPS) -> tuple[Conditional, float]:
+    def fit(
+        used: np.ndarray | None, steps: float = _FEWEST_STEPS, **more: Any
+    ) -> tuple[Conditional, float]:
         network = Conditional.start(
             rng, Family.of(targets.shape[1]), *data, hidden=hidden, used=used
         )
-        return network.learn(rng, *data, max_steps=steps, batch_size=size, deadline=deadline)[:2]
+        return network.learn(
+            rng, *data, max_steps=steps, batch_size=size, deadline=deadline, **more
+        )[:2]
 
     used = screened(targets, given, lambda used: fit(used)[1])
-    return fit(used, np.clip(_EPOCHS * len(given) / size, _FEWEST_STEPS, most))[0], used
+    steps = np.clip(_EPOCHS * len(given) / size, _FEWEST_STEPS, most)
+    return fit(used, steps, report=report)[0], used
 
 
 def _checked(key: Key, estimator: Estimator, held_out: tuple[Params, np.ndarray]) -> Estimator:

@@ -4,12 +4,13 @@ Arrays inside a network have a row a feature and a column an example, so that ev
 operation runs along the long axis.
 """
 
+import contextlib
 import functools
 import itertools
 import math
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -20,8 +21,10 @@ from jaxabc.core.pytrees import Struct, float_dtype, take
 from jaxabc.core.rng.keys import key_words
 from jaxabc.core.settings import full_precision, usual_settings
 from jaxabc.engine.programs import threads
+from jaxabc.engine.progress import Progress
 
 Layers = list[tuple[Any, Any]]
+Reporter = Callable[[float], None]
 
 _STEPS_PER_CALL = 16
 MOST_HELD_OUT = 8192
@@ -128,13 +131,15 @@ def train(
     deadline: float = math.inf,
     pace: float = 1.0,
     stop: threading.Event | None = None,
+    report: Reporter | None = None,
 ) -> tuple[Any, float]:
     """Minimise the weighted mean of `loss(state, *rows)`; give the best state and its score.
 
     The first rows are `held` out, by default a tenth, so the order must not tell. The learning
     rate, which `pace` multiplies, falls to zero at `max_steps` or at the `time.monotonic()`
     deadline. It is also cut whenever the held-out loss stalls, and the third stall ends the
-    training. So does `stop`, for a thread that Ctrl-C does not reach.
+    training. So does `stop`, for a thread that Ctrl-C does not reach. `report` is told the
+    fraction done.
     """
     held = held or num_held_out(len(weights))
     scored = min(held, MOST_HELD_OUT)
@@ -161,6 +166,8 @@ def train(
             elapsed = 1 if now >= deadline else (now - began) / (deadline - began)
             if (progress := max(steps / max_steps, elapsed)) >= 1:
                 break
+            if report:
+                report(progress)
         current = score(state)
         stalled = 0 if current < best_score - _SMALLEST_GAIN else stalled + 1
         if current < best_score:
@@ -170,7 +177,24 @@ def train(
         # The longer it has been gaining, the longer a stall must last.
         elif stalled >= _PATIENCE and stalled * calls * _STEPS_PER_CALL > gained_at / 3:
             state, stalled, cuts = best, 0, cuts + 1
+    if report:
+        report(1.0)
     return jax.device_get(best), best_score
+
+
+@contextlib.contextmanager
+def training_progress(enabled: bool, count: int = 1) -> Iterator[list[Reporter]]:
+    """A `report` for each of `count` trainings, in any threads, that share one progress bar."""
+    bar = Progress("training", enabled)
+    done, lock = np.zeros(count), threading.Lock()
+
+    def report(number: int, fraction: float) -> None:
+        with lock:
+            done[number] = fraction
+            bar.show(lambda: (float(done.mean()), ""))
+
+    with bar:
+        yield [functools.partial(report, number) for number in range(count)]
 
 
 def in_threads(job: Callable[..., Any], rng: np.random.Generator, count: int) -> list[Any]:

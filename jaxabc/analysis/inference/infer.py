@@ -121,6 +121,7 @@ def infer(
             max_simulations,
             seconds,
             num_samples if fewest == num_samples else None,
+            progress=progress,
         )
     model = keep_summaries(model, names)
     if batched:
@@ -137,11 +138,13 @@ def infer(
     run = Run(source, matrix[0], num_samples, budget, seconds, pilot)
     check_memory(4 * run.capacity * source.simulations.row_bytes(), f"{num_samples:,} draws")
 
-    def describe(state: Any) -> tuple[float, str]:
-        fraction = max(source.made / budget, (time.monotonic() - run.started) / seconds)
-        return fraction, f"round {len(state.rounds)}, {source.made:,} simulations"
+    def describe(made: int) -> tuple[float, str]:
+        fraction = max(made / budget, (time.monotonic() - run.started) / seconds)
+        return fraction, f"{made:,} simulations"
 
-    state = engine.drive(run.step, State(), describe)
+    # A round of a slow simulator can take hours, so the bar does not wait for its end.
+    source.watch = lambda made: engine.progress.show(functools.partial(describe, made))
+    state = engine.drive(run.step, State(), lambda _: describe(source.made))
     if not state.rounds:
         raise KeyboardInterrupt
     posterior = _result(run, state, fewest)

@@ -71,7 +71,9 @@ def infer_each(
     )
     rows = storage.join([start.source.take(old, keys), *new.source.blocks(keys)])
     both = Table(storage.MemorySource(rows), new.info, model)
-    return from_table(key, both, matrix, True, None, seconds, num_samples)
+    return from_table(
+        key, both, matrix, True, None, seconds, num_samples, progress=running["progress"]
+    )
 
 
 def _stacked(runs: list[Posterior]) -> Posterior:

@@ -1,6 +1,7 @@
 """Simulations at points drawn from the prior or from a proposal, gathered on the host."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,6 +19,7 @@ from jaxabc.core.simulation import Rows, sample_prior
 from jaxabc.core.space import Space
 from jaxabc.core.status import GUIDE, SamplingError
 from jaxabc.core.types import Array, Devices, Key
+from jaxabc.engine.python.steps import watching
 from jaxabc.engine.simulation import Simulations
 
 _MOST_DRAWS = 200  # For each simulation, from a proposal that mostly misses the prior's support.
@@ -30,6 +32,7 @@ class Source:
         rng: The run's generator on the host.
         made, invalid: The simulations so far, and those of them that gave NaN or infinity.
         skipped: The key's first simulations that are not used, since a table may hold them.
+        watch: It is told how many have been made, now and then while more are.
     """
 
     def __init__(
@@ -42,6 +45,7 @@ class Source:
             )
         self.space, self.rng = Space(model), generator(stage_key(key, 0))
         self.made = self.invalid = self.skipped = 0
+        self.watch: Callable[[int], None] = lambda made: None
         self._first_invalid: Any = None
         self._prior_points: np.ndarray | None = None
 
@@ -71,9 +75,12 @@ class Source:
         count = len(next(iter(params.values())))
         if not count:
             return np.zeros(0, bool), self._no_rows(params)
-        rows = self.simulations.rows(self.skipped + self.made, count, params, keep_data)
+        hosts = self.simulations.model.signature().hosts
+        with watching(hosts, lambda more: self.watch(self.made + more)):
+            rows = self.simulations.rows(self.skipped + self.made, count, params, keep_data)
         valid = np.isfinite(rows.summaries).all(axis=1)
         self.made, self.invalid = self.made + count, self.invalid + int((~valid).sum())
+        self.watch(self.made)
         if valid.all():
             return valid, rows
         example = take(params, int(np.argmin(valid)))

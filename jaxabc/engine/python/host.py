@@ -113,6 +113,7 @@ class Host:
         stand_in: While set, the result of `first`, which answers every lane.
         replays: While set, no simulation is made.
         finished: While it is a list, what is made is noted there, for `remember`.
+        watch: While set, it is told how many simulations each finished task made.
     """
 
     def __init__(
@@ -130,6 +131,7 @@ class Host:
         self.stand_in: tuple[np.ndarray, int | None] | None = None
         self.replays = False
         self.finished: list[Any] | None = None
+        self.watch: Callable[[int], None] | None = None
         self._made: dict[int, tuple[bytes, np.ndarray]] = {}
         self._firsts: dict[bytes, tuple[np.ndarray, int | None]] = {}
         self._captures: Captures = {}
@@ -196,6 +198,8 @@ class Host:
             done[wanted[first : np.searchsorted(starts, stop)]] = True
             if result["failure"]:
                 self._report(self._explained(task, start, *result["failure"]))
+            if self.watch:
+                self.watch(int(stop - start))
 
         self.dispatcher.run(self._job, task, deliver)
         return rows[calls.sources]

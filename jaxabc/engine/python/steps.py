@@ -49,6 +49,25 @@ def standing_in(hosts: Sequence[Host], key: Any) -> Iterator[None]:
             host.stand_in = None
 
 
+@contextlib.contextmanager
+def watching(hosts: Sequence[Host], watch: Callable[[int], None]) -> Iterator[None]:
+    """Meanwhile `watch` is told how many simulations the first host has made, as they arrive."""
+    made = 0
+
+    def add(count: int) -> None:
+        nonlocal made
+        made += count
+        watch(made)
+
+    try:
+        for host in hosts[:1]:
+            host.watch = add
+        yield
+    finally:
+        for host in hosts[:1]:
+            host.watch = None
+
+
 def end_processes() -> None:
     """End the processes that wait for another run."""
     children.retire(everyone=True)
