@@ -65,7 +65,8 @@ def test_independent_chains_end_at_the_posterior(proposal):
 def test_a_chain_over_integers_a_simplex_and_a_point_mass():
     chain = algorithms.metropolis(MIXED, MIXED_OBSERVED, epsilon=0)
     start = {"trials": 10, "shares": [0.6, 0.3, 0.1], "effect": 0.0}
-    params = last_states(chain, 400, 6000, start)[0].params
+    # One step in 200 is accepted, and the start is forgotten by a factor of e in some 6,000.
+    params = last_states(chain, 400, 30_000, start)[0].params
     trials = np.arange(1, 21)
     chances = stats.binom.pmf(5, trials, 0.5)
     mean = np.average(trials, weights=chances)

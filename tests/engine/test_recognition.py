@@ -42,7 +42,7 @@ def reordered(size, growth, shock):
 
 
 def checkpoint(model, path):
-    return jaxabc.rejection(KEY, model, [2, 3], max_simulations=2000, checkpoint=path)
+    return jaxabc.rejection(KEY, model, [2, 3], epsilon=2, num_samples=50, checkpoint=path)
 
 
 def sweep(model, path):
