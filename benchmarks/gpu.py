@@ -19,7 +19,7 @@ from jaxabc.engine.resources import choose_batch_size
 
 
 def _two(marker, **options):
-    options |= {"marker": marker, "num_loci": 5, "prior": {"mu": 1e-5}}
+    options |= {"marker": marker, "num_loci": 5, "prior": {} if marker == "snps" else {"mu": 1e-5}}
     return models.populations("isolation_with_migration", {"A": 30, "B": 30}, **options)
 
 
@@ -36,6 +36,7 @@ MODELS = {
     "reactions": event_models.sir,
     "split": functools.partial(population_models.split, prior=population_models.SPLIT_PRIORS),
     "admixture": functools.partial(population_models.admixture, minor_allele_frequency=0.05),
+    "population_snps": functools.partial(_two, "snps", minor_allele_frequency=0.05),
     "population_microsatellites": functools.partial(_two, "microsatellites"),
     "population_sequences": functools.partial(_two, "sequences", num_sites=300),
 }

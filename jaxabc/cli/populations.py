@@ -18,7 +18,7 @@ from jaxabc.core.results.posterior import Posterior
 from jaxabc.core.rng.keys import stage_key
 from jaxabc.io import readers
 from jaxabc.io.readers import formats, text
-from jaxabc.models.genetics.structure.design import Design
+from jaxabc.models.genetics.structure.design import Design, is_common
 from jaxabc.models.genetics.structure.summary import Summary
 from jaxabc.models.genetics.structure.template import Template
 
@@ -55,8 +55,8 @@ def priors(options: Namespace, history: str) -> dict[str, Any]:
 def thinned(sites: readers.Sites, arguments: dict[str, Any], seed: int) -> readers.Sites:
     """A random share of very many SNPs, since each is a tree in every simulation."""
     derived, called = sites.derived.sum(axis=1), sites.called.sum(axis=1)
-    least = arguments.get("minor_allele_frequency", 0) * called
-    weights = sites.weights * (np.minimum(derived, called - derived) >= least)
+    threshold = arguments.get("minor_allele_frequency", 0)
+    weights = sites.weights * is_common(derived, called, threshold)
     wanted = int(arguments.get("num_loci") or _MOST_SNPS)
     if weights.sum() <= wanted:
         return sites

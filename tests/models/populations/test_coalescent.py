@@ -45,9 +45,20 @@ def test_a_random_history_agrees_with_msprime(seed):
     assert_alike(simulate(model, 30_000), rows, model.summary_names)
 
 
-@pytest.mark.parametrize("threshold", [pytest.param(0.0, marks=slow), 0.2])
-def test_a_snp_is_one_mutation_on_a_tree_that_passes_the_threshold(threshold):
-    history, samples = random_history(20)
+@pytest.mark.parametrize(
+    ("seed", "threshold", "migrates"),
+    [
+        (20, 0.2, True),
+        (22, 0.0, False),
+        pytest.param(20, 0.0, True, marks=slow),
+        *(pytest.param(seed, 0.15 * (seed % 3 == 0), False, marks=slow) for seed in range(23, 33)),
+    ],
+)
+def test_a_snp_is_one_mutation_on_a_tree_that_passes_the_threshold(seed, threshold, migrates):
+    """Without migration no tree is built, so that is a simulator of its own."""
+    history, samples = random_history(seed)
+    assert history["migrations"] or not migrates
+    history["migrations"] *= migrates
     sets, loci = groups(samples), 300
     options = {"summaries": "spectrum", "minor_allele_frequency": threshold}
     model = models.populations(history, marker="snps", num_loci=loci, **options, **sampled(samples))
@@ -69,6 +80,55 @@ def test_a_snp_is_one_mutation_on_a_tree_that_passes_the_threshold(threshold):
     assert np.max(np.abs(ours.mean(axis=0) / loci - exact) / np.sqrt(variance + 1e-8)) < 4.5
     top = exact.argmax()  # The loci are independent.
     assert ours[:, top].var() / (loci * exact[top] * (1 - exact[top])) == pytest.approx(1, abs=0.32)
+
+
+@pytest.mark.parametrize("wide", [False, pytest.param(True, marks=slow)])
+def test_snps_from_counts_are_those_from_trees(wide):
+    """With gaps, two samples of one deme, and stops whose order differs from draw to draw."""
+    epochs = [{"start_size": 900, "end_time": "change"}, {"start_size": 60, "end_size": 4000}]
+    branch = {"name": "B", "ancestors": ["A"], "start_time": 700}
+    branch["epochs"] = [{"start_size": 3000, "end_size": 300}]
+    pulse = {"sources": ["B"], "dest": "A", "time": "pulse", "proportions": ["share"]}
+    history = {"demes": [{"name": "A", "epochs": epochs}, branch], "pulses": [pulse]}
+    samples = {
+        "one": ("A", 25, 0),
+        "two": ("A", 6, 0),
+        "other": ("B", 12, 0),
+        "old": ("B", 3, "age"),
+    }
+    prior = dict.fromkeys(["change", "pulse", "age"], dist.Uniform(1, 690))
+    options = {"prior": prior | {"share": dist.Uniform()}, "marker": "snps", "num_loci": 40}
+    options |= {"missing": np.random.default_rng(0).random((46, 40)) < 0.2, **sampled(samples)}
+    options["summaries"] = ["monomorphic", "heterozygosity", "fst", "f4"]
+    never = [{"source": "A", "dest": "B", "rate": 0}]
+    with jax.enable_x64(wide):
+        both = [models.populations(history | {"migrations": x}, **options) for x in ([], never)]
+        assert [model.simulator._needs_no_tree for model in both] == [True, False]
+        ours, theirs = (
+            simulate(model, count) for model, count in zip(both, (20_000, 8000), strict=True)
+        )
+    assert_alike(ours, theirs, both[0].summary_names)
+
+
+@slow
+def test_snps_of_a_pair_and_of_a_large_sample_in_one_deme():
+    history = {
+        "time_units": "generations",
+        "demes": [{"name": "A", "epochs": [{"start_size": 50}]}],
+    }
+    options = {"marker": "snps", "num_loci": 500, "summaries": "spectrum"}
+    assert (simulate(models.populations(history, {"A": 2}, **options), 4) == [0, 500, 0]).all()
+    each = np.array(
+        [
+            x.allele_frequency_spectrum(mode="branch", polarised=True)
+            for x in trees(history, {"A": ("A", 300, 0)}, 3000, 0)
+        ]
+    )
+    each = np.add.reduceat(each / each.sum(axis=1, keepdims=True), [0, 2, 3, 9, 40, 150], axis=1)
+    ours = simulate(models.populations(history, {"A": 300}, **options), 1000) / 500
+    ours = np.add.reduceat(ours, [0, 2, 3, 9, 40, 150], axis=1)
+    errors = np.sqrt(each.var(axis=0) / len(each) + ours.var(axis=0) / len(ours))
+    assert np.max(np.abs(ours.mean(axis=0) - each.mean(axis=0)) / errors) < 4.5
 
 
 @pytest.mark.parametrize("marker", ["microsatellites", pytest.param("sequences", marks=slow)])

@@ -55,8 +55,13 @@ class Design:
 
     def passes(self, derived: Any, called: Any) -> Any:
         """Whether a site varies enough to be kept, given its counts over all samples."""
-        least = self.threshold * (1 - 1e-6) * called + 1e-6
-        return (derived >= least) & (called - derived >= least)
+        return is_common(derived, called, self.threshold)
+
+
+def is_common(derived: Any, called: Any, threshold: float) -> Any:
+    """Whether a site varies, and its minor allele has at least this frequency."""
+    least = threshold * (1 - 1e-6) * called + 1e-6
+    return (derived >= least) & (called - derived >= least)
 
 
 def by_sample(values: np.ndarray, copies: tuple[int, ...]) -> np.ndarray:

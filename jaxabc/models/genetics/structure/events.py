@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxabc.models.genetics.structure.timeline import NOWHERE, Stretch, Timeline
+from jaxabc.models.genetics.structure.timeline import NOTHING, Timeline
 
 Keep = Callable[[Array], Array]
 """Stores a value, so that it is computed once and all its readers see it rounded alike."""
 
-_MERGE, _NOTHING = 254, NOWHERE << 8 | NOWHERE
+_MERGE = 254
 _ANY, _ALL = -1, 1 << 16
 
 
@@ -78,7 +78,7 @@ def step(timeline: Timeline, bags: Bags, keep: Keep, state: State, draws: Draws)
     """The state after the next event, and what that does to the lineages."""
     sizes = _sizes(timeline, bags, state)
     code, wait = _race(timeline, keep, state.time, sizes, draws)
-    limit, hazard, planned = _next_stop(timeline, state.stop)
+    limit, hazard, planned = timeline.stop_at(state.stop)
 
     # An event after the next stop is forgotten, which is exact since waiting has no memory.
     now, owed = state.time, keep(wait + state.remainder)
@@ -124,13 +124,11 @@ def _race(timeline: Timeline, keep: Keep, now: Array, sizes: list[Array], draws:
     """The first event at today's rates, as source << 8 | destination, and the wait for it."""
     lineages, steady, growing = [size.astype(float) for size in sizes], [], []
     # Mergers come first, where the floats of a uniform draw are densest.
-    for deme, (k, (epoch, *others)) in enumerate(zip(lineages, timeline.stretches, strict=True)):
-        for older in others:
-            pairs = zip(older, epoch, strict=True)
-            epoch = Stretch(*(jnp.where(now >= older.time, *pair) for pair in pairs))
+    for deme, k in enumerate(lineages):
+        epoch = timeline.stretch_at(deme, now)
         rate = k * (k - 1) * (epoch.rate / 2)
         if timeline.grows[deme]:
-            rate *= jnp.exp(jnp.minimum(epoch.growth * (now - epoch.time), 80))
+            rate *= epoch.rise(now)
             growing.append((deme << 8 | _MERGE, rate, epoch.growth))
         else:
             steady.append((deme << 8 | _MERGE, rate))
@@ -138,7 +136,7 @@ def _race(timeline: Timeline, keep: Keep, now: Array, sizes: list[Array], draws:
         rate = jnp.where((now >= flow.begins) & (now < flow.ends), flow.rate, 0)
         steady.append((flow.source << 8 | flow.dest, rate * lineages[flow.source]))
     totals = list(itertools.accumulate((rate for _, rate in steady), initial=jnp.zeros_like(now)))
-    code = jnp.full(now.shape, _NOTHING, jnp.int32)
+    code = jnp.full(now.shape, NOTHING, jnp.int32)
     for (kind, _), total in reversed(list(zip(steady, totals[1:], strict=True))):
         code = jnp.where(draws.uniform * totals[-1] < total, kind, code)
     wait = draws.exponentials[0] / jnp.abs(totals[-1])
@@ -148,20 +146,6 @@ def _race(timeline: Timeline, keep: Keep, now: Array, sizes: list[Array], draws:
         own = keep(jnp.where((growth == 0) | (flat == jnp.inf), flat, bent))
         code, wait = jnp.where(own < wait, kind, code), jnp.where(own < wait, own, wait)
     return code, wait
-
-
-def _next_stop(timeline: Timeline, rank: Array) -> tuple[Any, Any, Any]:
-    """Its time; its hazard, which is negative if all move, and None if that is so of all stops;
-    and its code."""
-    limit: Any = jnp.inf
-    hazard, code = None, jnp.int32(_NOTHING)
-    for stop in timeline.stops:
-        limit = jnp.where(stop.rank == rank, stop.time, limit)
-        if stop.source != NOWHERE:
-            code = jnp.where(stop.rank == rank, stop.source << 8 | stop.dest, code)
-        if stop.hazard is not None:
-            hazard = jnp.where(stop.rank == rank, stop.hazard, -1 if hazard is None else hazard)
-    return limit, hazard, code
 
 
 def _below(word: Array, size: Array) -> Array:

@@ -18,14 +18,14 @@ from jaxabc.core.loops.lanes import pooled
 from jaxabc.core.machine import TRACING_FOR_CPU
 from jaxabc.core.pytrees import is_traced, take, varying
 from jaxabc.core.types import Key, Params
-from jaxabc.models.genetics.structure import markers
+from jaxabc.models.genetics.structure import markers, urns
 from jaxabc.models.genetics.structure.design import Design
 from jaxabc.models.genetics.structure.forest import Forest, grow
 from jaxabc.models.genetics.structure.history import History, Sample
 from jaxabc.models.genetics.structure.template import Quantity, Template, value_of
 from jaxabc.models.genetics.structure.timeline import Timeline
 
-_BLOCK, _CPU_LOCI, _GPU_LOCI = 64, 128, 2**15
+_BLOCK, _URN_BLOCK, _CPU_LOCI, _GPU_LOCI = 64, 512, 128, 2**15
 _MOST_REDRAWS, _COUNTED = 10_000, 512
 _LOCI, _COUNTS = 0, 1  # Streams of the simulation's key,
 _MARKER = _RATE = 2**31  # of a locus's, and of its marker's.
@@ -69,13 +69,14 @@ class Populations:
         return sites | {"weights": jnp.where(is_valid, sites["weights"], jnp.nan)}
 
     def _sites(self, key: Key, found: Any, values: Mapping[str, Any]) -> dict[str, Any]:
-        design, packing = self.design, markers.Packing.of(self.design.copies)
+        design = self.design
         if design.marker == "snps":
             return {
-                "derived": packing.unpack(found),
+                "derived": found,
                 "called": design.called,
                 "weights": np.ones(design.loci),
             }
+        packing = markers.Packing.of(design.copies)
         (packed, lengths), shape = found, [size + 1 for size in design.copies]
         if design.is_complete and math.prod(shape) <= lengths.size:  # Like branches are added up.
             lengths = jnp.zeros(math.prod(shape)).at[packed[0]].add(lengths, mode="drop")
@@ -93,20 +94,27 @@ class Populations:
         weights = jnp.where(means < 2e9, counts, jnp.nan)
         return {"derived": derived, "called": called, "weights": weights}
 
+    @property
+    def _needs_no_tree(self) -> bool:
+        return self.design.marker == "snps" and not self.history.migrations
+
     @functools.cached_property
     def _for_loci(self) -> Callable[..., Any]:
         design = self.design
         size = _BLOCK if design.num_sites * sum(design.copies) < 2**16 else 8
+        size = _URN_BLOCK if self._needs_no_tree else size
         locus = in_blocks(self._block, 4096 // size)
         if design.marker != "snps" or not design.threshold:
             return locus
 
         def common(key: Array, present: Array, values: Mapping[str, Any]) -> Any:
             found, is_whole = locus(key, present, values)
-            derived = markers.Packing.of(design.copies).unpack(found).sum()
+            derived = found.sum()
             return (found, is_whole), ~is_whole | design.passes(derived, present.sum())
 
-        return pooled(functools.partial(_until_kept, jax.jit(jax.vmap(common))))
+        return pooled(
+            functools.partial(_until_kept, jax.jit(jax.vmap(common)), max(size, _CPU_LOCI))
+        )
 
     def _block(self, keys: Array, present: Array, values: Mapping[str, Array]) -> tuple[Any, Array]:
         count = len(keys)
@@ -116,6 +124,9 @@ class Populations:
             padded = take((keys, present, values), np.arange(count + -count % 8) % count)
             return take(self._block(*padded), slice(count))
         timeline = Timeline.of(self.history, self.samples, self.ploidy, values, count)
+        if self._needs_no_tree:
+            derived, is_whole = urns.carriers(keys, timeline, present)
+            return derived.T, is_whole
         forest = grow(keys, timeline, self.design.copies, present)
         keys = random.words(keys[:, None], jnp.arange(2), stream=_MARKER)
         return self._mutate(keys, forest, values), forest.is_whole
@@ -124,7 +135,7 @@ class Populations:
         design, size = self.design, sum(self.design.copies)
         packing = markers.Packing.of(design.copies)
         if design.marker == "snps":
-            return markers.one_mutation(keys, forest, packing)
+            return packing.unpack(markers.one_mutation(keys, forest, packing))
         if "mu_spread" in values:  # Each locus has its own rate, with the mean `mu`.
             spread, normal = (
                 values["mu_spread"],
@@ -154,30 +165,37 @@ def _poisson(key: Key, means: Array) -> Array:
     return lax.map(draw, (blocks, jnp.arange(count))).ravel()[: len(means)]
 
 
-def _until_kept(draw: Callable[..., Any], keys: Array, present: Array, values: Any) -> Any:
-    """The first draw of each locus that is kept. Those that are not keep their place in the next
-    round, and the next in line take the others'."""
+def _until_kept(
+    draw: Callable[..., Any], cpu_width: int, keys: Array, present: Array, values: Any
+) -> Any:
+    """The first draw of each locus that is kept. A locus has a seat until then, and the next in
+    line takes it. Once the line is empty, the lanes of empty seats make the others' next tries."""
     count = len(keys)
-    width = min(count, _CPU_LOCI if TRACING_FOR_CPU.get() else _GPU_LOCI)
+    width = min(count, cpu_width if TRACING_FOR_CPU.get() else _GPU_LOCI)
+
+    lanes = jnp.arange(width, dtype=jnp.int32)
 
     def attempt(items: Array, tries: Array) -> Any:
         own, copies, known = take((keys, present, values), items)
         own = random.words(own[:, None], jnp.arange(2), stream=tries[:, None])
-        return draw(own, jnp.where(items[:, None] < count, copies, 0), known)
+        return draw(own, copies, known)
 
     def round_(state: Any) -> Any:
         results, items, tries, queued = state
-        (found, is_whole), kept = attempt(items, tries)
-        done = kept | (tries >= _MOST_REDRAWS)
-        results = jax.tree.map(
-            lambda old, new: old.at[items].set(new, mode="drop"), results, (found, is_whole & kept)
-        )
+        seated = jnp.maximum(jnp.sum(items < count, dtype=jnp.int32), 1)
+        ahead, seats = jnp.divmod(lanes, seated)
+        (found, is_whole), kept = attempt(items[seats], tries[seats] + ahead)
+        ends = kept | (tries[seats] + ahead >= _MOST_REDRAWS)
+        first = jnp.full_like(lanes, width).at[seats].min(jnp.where(ends, lanes, width))
+        done, winners = first < width, take((found, is_whole & kept), jnp.minimum(first, width - 1))
+        places = jnp.where(done, items, count)
+        results = jax.tree.map(lambda x, new: x.at[places].set(new, mode="drop"), results, winners)
         following = queued + jnp.cumsum(done, dtype=jnp.int32) - 1
         items = jnp.where(done, jnp.minimum(following, count), items)
-        return results, items, jnp.where(done, 0, tries + 1), jnp.minimum(following[-1] + 1, count)
+        tries = jnp.where(done, 0, tries - (lanes - width) // seated)
+        return results, *lax.sort_key_val(items, tries), jnp.minimum(following[-1] + 1, count)
 
-    items = jnp.arange(width, dtype=jnp.int32)
-    shapes = jax.eval_shape(attempt, items, items)[0]
+    shapes = jax.eval_shape(attempt, lanes, lanes)[0]
     blank = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), shapes)
-    start = varying((blank, items, 0 * items, jnp.int32(width)), keys)
+    start = varying((blank, lanes, 0 * lanes, jnp.int32(width)), keys)
     return lax.while_loop(lambda state: (state[1] < count).any(), round_, start)[0]

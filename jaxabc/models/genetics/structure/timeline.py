@@ -12,6 +12,8 @@ from jaxabc.models.genetics.structure.history import History, Sample
 from jaxabc.models.genetics.structure.template import Quantity, value_of
 
 NOWHERE = 255
+NOTHING = NOWHERE << 8 | NOWHERE
+"""An event's code is its source << 8 | its destination."""
 
 
 class Stop(NamedTuple):
@@ -31,6 +33,10 @@ class Stretch(NamedTuple):
     time: Any
     rate: Any
     growth: Any
+
+    def rise(self, now: Array) -> Array:
+        """The factor by which the rate has grown."""
+        return jnp.exp(jnp.minimum(self.growth * (now - self.time), 80))
 
 
 class Flow(NamedTuple):
@@ -111,6 +117,27 @@ class Timeline(NamedTuple):
         ]
         grows = [any(old != new for _, old, new in deme.epochs) for deme in history.demes]
         return cls(stretches, grows, flows, stops, homes, [when(x.time) for x in samples])
+
+    def stretch_at(self, deme: int, now: Array) -> Stretch:
+        """The epoch of a deme at a time."""
+        epoch, *others = self.stretches[deme]
+        for older in others:
+            pairs = zip(older, epoch, strict=True)
+            epoch = Stretch(*(jnp.where(now >= older.time, *pair) for pair in pairs))
+        return epoch
+
+    def stop_at(self, rank: Any) -> tuple[Any, Any, Any]:
+        """Its time; its hazard, which is negative if all move, and None if that is so of all stops;
+        and its code. Past the last stop, the time is infinite and nothing happens."""
+        limit: Any = jnp.inf
+        hazard, code = None, jnp.int32(NOTHING)
+        for stop in self.stops:
+            limit = jnp.where(stop.rank == rank, stop.time, limit)
+            if stop.source != NOWHERE:
+                code = jnp.where(stop.rank == rank, stop.source << 8 | stop.dest, code)
+            if stop.hazard is not None:
+                hazard = jnp.where(stop.rank == rank, stop.hazard, -1 if hazard is None else hazard)
+        return limit, hazard, code
 
 
 def _stops(
