@@ -193,7 +193,11 @@ def _until_kept(
         following = queued + jnp.cumsum(done, dtype=jnp.int32) - 1
         items = jnp.where(done, jnp.minimum(following, count), items)
         tries = jnp.where(done, 0, tries - (lanes - width) // seated)
-        return results, *lax.sort_key_val(items, tries), jnp.minimum(following[-1] + 1, count)
+        closed_up = jnp.where(items < count, jnp.cumsum(items < count) - 1, width)
+        items, tries = (
+            jnp.full_like(lanes, count).at[closed_up].set(x, mode="drop") for x in (items, tries)
+        )
+        return results, items, tries, jnp.minimum(following[-1] + 1, count)
 
     shapes = jax.eval_shape(attempt, lanes, lanes)[0]
     blank = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), shapes)
