@@ -287,7 +287,7 @@ def amortize(
         batch_size, devices, progress: As for `rejection`.
 
     Returns:
-        The estimator. If it is not calibrated on held-out simulations, a warning says so.
+        The estimator. If it is far from calibrated on held-out simulations, a warning says so.
 
     References:
         Papamakarios and Murray (2016).

@@ -73,7 +73,8 @@ def infer(
             out. Compiling counts, but leaves at least half of it. With it, the result depends on
             the machine's speed as well as on the key.
         num_samples: The number of different, weighted draws; by default a tenth of the simulations,
-            from 1,000 to 10,000, or fewer if enough match the observation exactly.
+            from 1,000 to 10,000, or fewer if enough match the observation exactly. For a table or
+            several observations, 1,000.
         start: A table of draws from the prior, in place of the pilot. It does not count towards
             `max_simulations`; up to 300,000 of its rows are used.
         missing, batch_size, devices, progress: As for `rejection`.
