@@ -111,6 +111,32 @@ def test_snps_from_counts_are_those_from_trees(wide):
 
 
 @slow
+def test_an_extreme_size_gives_snps_of_the_right_law_or_none():
+    root = {"name": "root", "epochs": [{"start_size": 1e4, "end_time": 7000}]}
+    deme = {
+        "name": "A",
+        "ancestors": ["root"],
+        "epochs": [{"start_size": "old", "end_size": "new"}],
+    }
+    options = {"marker": "snps", "num_loci": 100, "summaries": "spectrum"}
+    options["prior"] = dict.fromkeys(["old", "new"], dist.LogUniform(1e-37, 1e33))
+    model = models.populations({"demes": [root, deme]}, {"A": 6}, **options)
+    params = {"old": np.tile([100, 1e-3], 300), "new": np.tile([1e32, 1e-37], 300)}
+    huge, tiny = simulate(model, None, params=params).reshape(300, 2, 7).swapaxes(0, 1)
+    assert np.all(np.isnan(tiny[:, 1]) | (tiny.sum(axis=1) == 100))
+    graph = models.history_at(model, {"old": 100, "new": 1e32})
+    each = np.array(
+        [
+            x.allele_frequency_spectrum(mode="branch", polarised=True)
+            for x in trees(graph, {"A": ("A", 6, 0)}, 4000, 0)
+        ]
+    )
+    each /= each.sum(axis=1, keepdims=True)
+    errors = np.sqrt(each.var(axis=0) / len(each) + (huge / 100).var(axis=0) / len(huge) + 1e-12)
+    assert np.max(np.abs(huge.mean(axis=0) / 100 - each.mean(axis=0)) / errors) < 4.5
+
+
+@slow
 def test_snps_of_a_pair_and_of_a_large_sample_in_one_deme():
     history = {
         "time_units": "generations",

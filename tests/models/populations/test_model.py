@@ -207,6 +207,11 @@ def changed(**epoch):
         (star("ab"), {"summaries": ["alleles"]}, "A summary"),
         (star("ab"), {"projection": 5}, "cannot be projected up"),
         (star("ab"), {"minor_allele_frequency": 5}, "below 0.5"),
+        (
+            star("ab"),
+            {"minor_allele_frequency": 0.4, "missing": np.arange(8)[:, None] < [0, 0, 5, 0, 0]},
+            "Locus 2 has 3 copies",
+        ),
         ("admixture", {}, "3 populations today"),
         ("isolaton", {}, "Did you mean 'isolation'"),
     ],
@@ -214,6 +219,15 @@ def changed(**epoch):
 def test_what_cannot_be_done_is_refused_by_name(history, options, message):
     with pytest.raises((ModelError, ValueError, FileNotFoundError), match=message):
         models.populations(history, {"a": 4, "b": 4}, **{"marker": "snps", "num_loci": 5} | options)
+
+
+@pytest.mark.parametrize("marker", ["snps", "loci"])
+def test_an_invalid_simulation_has_no_summaries_though_no_site_varies(marker):
+    prior = {"mu": 1e-4} if marker == "loci" else {}
+    model = models.populations(star("ab"), {"a": 4, "b": 4}, marker=marker, num_loci=5, prior=prior)
+    data = {"derived": np.zeros((5, 2), int), "called": np.full((5, 2), 4)}
+    found = jax.jit(model.summary)(data | {"weights": np.full(5, np.nan)})
+    assert np.isnan(np.hstack(list(found.values()))).all()
 
 
 def test_data_are_matched_by_name_and_their_gaps_are_copied():

@@ -89,6 +89,17 @@ def check_missing(missing: Any, copies: tuple[int, ...], loci: int) -> np.ndarra
     return absent
 
 
+def check_threshold(design: Design) -> None:
+    """A SNP is drawn until it passes, so each must be able to."""
+    called = design.called.sum(axis=1)
+    if design.marker == "snps" and not (can := design.passes(called // 2, called)).all():
+        locus = np.argmin(can)
+        raise ValueError(
+            f"Locus {locus} has {called[locus]} copies scored, so its minor allele cannot have a "
+            f"frequency of {design.threshold:g}. Lower minor_allele_frequency, or drop the locus."
+        )
+
+
 def check_projection(
     projection: Any, names: tuple[str, ...], called: np.ndarray
 ) -> tuple[int, ...]:

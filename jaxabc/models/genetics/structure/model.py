@@ -142,6 +142,7 @@ def populations(
     design = dataclasses.replace(
         design, projection=designs.check_projection(projection, design.names, design.called)
     )
+    designs.check_threshold(design)
     simulator = Populations(
         template,
         resolved,

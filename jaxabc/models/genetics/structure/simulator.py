@@ -124,7 +124,7 @@ class Populations:
             padded = take((keys, present, values), np.arange(count + -count % 8) % count)
             return take(self._block(*padded), slice(count))
         timeline = Timeline.of(self.history, self.samples, self.ploidy, values, count)
-        if self._needs_no_tree:
+        if self._needs_no_tree and urns.can_number(timeline):
             derived, is_whole = urns.carriers(keys, timeline, present)
             return derived.T, is_whole
         forest = grow(keys, timeline, self.design.copies, present)

@@ -64,7 +64,8 @@ class Summary:
         if design.is_biallelic:
             totals = (data[part].sum(axis=1) for part in ("derived", "called"))
             weights = data["weights"] * design.passes(*totals)
-            is_valid, found["sites"] = ~jnp.isnan(weights).any(), weights.sum()
+            # Not from the product: compiled, NaN × False is 0.
+            is_valid, found["sites"] = ~jnp.isnan(data["weights"]).any(), weights.sum()
             if set(self.wanted) & set(SPECTRA):
                 joint = spectra.spectrum(design, data, weights)
                 found["spectrum"] = joint.ravel()

@@ -23,7 +23,7 @@ from jaxabc.models.genetics.structure.timeline import Timeline
 from jaxabc.random import to_uniform, words
 
 _STRIDE = 8
-_END = 1e30  # Stands for infinity, which would give NaN when it is subtracted or has no weight.
+_END = 1e37  # Stands for infinity, which would give NaN when it is subtracted or has no weight.
 _WAITS, _PLACING, _SPLITS, _LEAVING, _RETURNING, _SHARING = (i << 24 for i in range(6))
 
 
@@ -48,17 +48,21 @@ class _Interval(NamedTuple):
     moved: Array
 
 
+def can_number(timeline: Timeline) -> bool:
+    """Whether its spans are few enough for a mutation's `site`."""
+    return (len(timeline.stops) + 1) * len(timeline.stretches) < 2**15
+
+
 def carriers(keys: Array, timeline: Timeline, present: Array) -> tuple[Array, Array]:
     """How many of the `present[locus, sample]` copies carry one mutation that is placed uniformly
-    on the locus's genealogy, as (samples, loci); and whether all its lineages met."""
+    on the locus's genealogy, as (samples, loci); and whether all its lineages met, on branches
+    whose length a float can hold."""
     demes, numbers = len(timeline.stretches), np.arange(len(timeline.stops) + 1, dtype=np.int32)
     places = np.arange(max(demes - 1, *timeline.homes) + 1)[:, None]
     zero, shape = jnp.zeros(len(keys), jnp.int32), (len(numbers), len(keys))
     ends, hazards, codes = timeline.stop_at(numbers[:, None])
     ends, codes = jnp.broadcast_to(ends, shape), jnp.broadcast_to(codes, shape)
     hazards = None if hazards is None else jnp.broadcast_to(hazards, shape)
-
-    assert len(numbers) * demes < 2**15, "The spans' numbers must fit in a mutation's site."
 
     def spans(number: Array) -> Array:
         return number * demes + np.arange(demes, dtype=np.int32)
@@ -116,7 +120,8 @@ def carriers(keys: Array, timeline: Timeline, present: Array) -> tuple[Array, Ar
             own = _share(keys, _SHARING + sample, own, present[:, sample], left[home])
         found.append(own)
         marked[home] -= own
-    return jnp.stack(found), functools.reduce(jnp.add, jnp.unstack(last)) == 1
+    is_measured = (mutation.site >= 0) & (mutation.length < jnp.inf)
+    return jnp.stack(found), is_measured & (functools.reduce(jnp.add, jnp.unstack(last)) == 1)
 
 
 def _drift(
