@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxabc.analysis.fitting.conditional import Family, Trend
 from jaxabc.analysis.fitting.networks import (
+    Reporter,
     Scaler,
     apply_layers,
     in_chunks,
@@ -108,8 +109,7 @@ def learn_summary(
     predictor = _Predictor.linear(features, rows, points, degree, guarded=pilot is not None)
     if method == "neural":
         with training_progress(progress) as (report,):
-            limits: Any = {"max_steps": max_steps, "report": report}
-            predictor = predictor.trained(source.rng, features, rows, points, **limits)
+            predictor = predictor.trained(source.rng, features, rows, points, max_steps, report)
     widths = np.full(points.shape[1], bool(spread))
     if spread is None:
         held = take((features, rows, points), slice(num_held_out(len(points))))
@@ -217,7 +217,15 @@ class _Predictor(Struct):
         extent = np.maximum(np.abs(scaled).max(axis=0), 1) if guarded else None
         return cls(scaler, row_scaler, trend, log_variance, extent, None, degree)
 
-    def trained(self, rng: Any, features: Array, rows: Array, points: Array, **limits: Any) -> Any:
+    def trained(
+        self,
+        rng: Any,
+        features: Array,
+        rows: Array,
+        points: Array,
+        max_steps: int,
+        report: Reporter,
+    ) -> Any:
         pooled, size = 0 if rows is None else _POOLED, points.shape[1]
         network = {
             "head": make_layers(rng, (features.shape[1] + pooled, *_HIDDEN, 2 * size + 1), 0)
@@ -228,7 +236,11 @@ class _Predictor(Struct):
         data = [self.trend.residuals(np.asarray(self._powers(inputs)), points), inputs]
         if pooled:
             data.append(in_chunks(functools.partial(_row_inputs, self.row_scaler), rows, 256))
-        limits["batch_size"] = 64 if pooled else 256
+        limits: Any = {
+            "max_steps": max_steps,
+            "batch_size": 64 if pooled else 256,
+            "report": report,
+        }
         return self.replace(
             network=train(rng, _loss, network, data, np.ones(len(points)), **limits)[0]
         )

@@ -53,7 +53,7 @@ def priors(options: Namespace, history: str) -> dict[str, Any]:
 
 
 def thinned(sites: readers.Sites, arguments: dict[str, Any], seed: int) -> readers.Sites:
-    """A random share of very many SNPs, since each is a tree in every simulation."""
+    """A random share of very many SNPs, since each is drawn in every simulation."""
     derived, called = sites.derived.sum(axis=1), sites.called.sum(axis=1)
     threshold = arguments.get("minor_allele_frequency", 0)
     weights = sites.weights * is_common(derived, called, threshold)

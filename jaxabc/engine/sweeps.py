@@ -106,8 +106,8 @@ def sweep(
         shards.remove_partial(folder, share)
         writer = _Writer(functools.partial(shards.write_shard, folder, manifest), shard_size)
         missing = [gap for rows in share for gap in _gaps(rows, done)]
-        bar = Progress("sweep", progress)
-        status = _fill(stream, missing, sum(map(len, share)), writer, bar, deadline)
+        with Progress("sweep", progress) as bar:
+            status = _fill(stream, missing, sum(map(len, share)), writer, bar, deadline)
     if hosts_share and status != Status.INTERRUPTED:
         from jax.experimental import multihost_utils
 
@@ -227,7 +227,6 @@ def _fill(
     except KeyboardInterrupt:
         return Status.INTERRUPTED
     finally:
-        bar.close()
         writer.close()
     return Status.SUCCESS
 

@@ -69,8 +69,8 @@ def simulate(
         found = stream.rows(0, count)
     else:
         check_memory(count * stream.row_bytes, f"A table of {count:,} simulations")
-        with stream.stopping_together():
-            found = _gather(stream, count, Progress("simulate", progress))
+        with stream.stopping_together(), Progress("simulate", progress) as bar:
+            found = _gather(stream, count, bar)
     if (made := storage.num_rows(found)) < count:
         status = Status.INTERRUPTED
         warn(f"simulate stopped early, with {made:,} of {count:,} simulations: {status.message}.")
@@ -97,8 +97,6 @@ def _gather(stream: "RowStream", count: int, bar: Progress) -> Columns:
     except KeyboardInterrupt:
         if not done:
             raise
-    finally:
-        bar.close()
     return storage.pick(found, slice(done))
 
 

@@ -21,6 +21,17 @@ def simulate(model, count, **options):
     return np.asarray(jaxabc.simulate(KEY, model, count, progress=False, **options).summaries)
 
 
+def snp_spectra(history, samples, count):
+    """For each of msprime's trees, the chance of each cell of the spectrum under one mutation."""
+    each = np.array(
+        [
+            x.allele_frequency_spectrum(groups(samples), mode="branch", polarised=True).ravel()
+            for x in trees(history, samples, count, 0)
+        ]
+    )
+    return each / each.sum(axis=1, keepdims=True)
+
+
 def groups(samples):
     sizes = [x[1] for x in samples.values()]
     return np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
@@ -62,17 +73,8 @@ def test_a_snp_is_one_mutation_on_a_tree_that_passes_the_threshold(seed, thresho
     sets, loci = groups(samples), 300
     options = {"summaries": "spectrum", "minor_allele_frequency": threshold}
     model = models.populations(history, marker="snps", num_loci=loci, **options, **sampled(samples))
-    each = np.array(
-        [
-            x.allele_frequency_spectrum(sets, mode="branch", polarised=True)
-            for x in trees(history, samples, 4000, 0)
-        ]
-    )
-    share = np.indices(each.shape[1:]).sum(axis=0).ravel() / sum(map(len, sets))
-    each = each.reshape(len(each), -1)
-    each = (
-        each / each.sum(axis=1, keepdims=True) * (np.minimum(share, 1 - share) >= threshold - 1e-9)
-    )
+    share = np.indices([len(x) + 1 for x in sets]).sum(axis=0).ravel() / sum(map(len, sets))
+    each = snp_spectra(history, samples, 4000) * (np.minimum(share, 1 - share) >= threshold - 1e-9)
     exact = each.mean(axis=0) / each.sum(axis=1).mean()
     ours = simulate(model, 400)
     assert (ours.sum(axis=1) == loci).all()
@@ -125,13 +127,7 @@ def test_an_extreme_size_gives_snps_of_the_right_law_or_none():
     huge, tiny = simulate(model, None, params=params).reshape(300, 2, 7).swapaxes(0, 1)
     assert np.all(np.isnan(tiny[:, 1]) | (tiny.sum(axis=1) == 100))
     graph = models.history_at(model, {"old": 100, "new": 1e32})
-    each = np.array(
-        [
-            x.allele_frequency_spectrum(mode="branch", polarised=True)
-            for x in trees(graph, {"A": ("A", 6, 0)}, 4000, 0)
-        ]
-    )
-    each /= each.sum(axis=1, keepdims=True)
+    each = snp_spectra(graph, {"A": ("A", 6, 0)}, 4000)
     errors = np.sqrt(each.var(axis=0) / len(each) + (huge / 100).var(axis=0) / len(huge) + 1e-12)
     assert np.max(np.abs(huge.mean(axis=0) / 100 - each.mean(axis=0)) / errors) < 4.5
 
@@ -144,13 +140,8 @@ def test_snps_of_a_pair_and_of_a_large_sample_in_one_deme():
     }
     options = {"marker": "snps", "num_loci": 500, "summaries": "spectrum"}
     assert (simulate(models.populations(history, {"A": 2}, **options), 4) == [0, 500, 0]).all()
-    each = np.array(
-        [
-            x.allele_frequency_spectrum(mode="branch", polarised=True)
-            for x in trees(history, {"A": ("A", 300, 0)}, 3000, 0)
-        ]
-    )
-    each = np.add.reduceat(each / each.sum(axis=1, keepdims=True), [0, 2, 3, 9, 40, 150], axis=1)
+    each = snp_spectra(history, {"A": ("A", 300, 0)}, 3000)
+    each = np.add.reduceat(each, [0, 2, 3, 9, 40, 150], axis=1)
     ours = simulate(models.populations(history, {"A": 300}, **options), 1000) / 500
     ours = np.add.reduceat(ours, [0, 2, 3, 9, 40, 150], axis=1)
     errors = np.sqrt(each.var(axis=0) / len(each) + ours.var(axis=0) / len(ours))

@@ -109,8 +109,7 @@ class Populations:
 
         def common(key: Array, present: Array, values: Mapping[str, Any]) -> Any:
             found, is_whole = locus(key, present, values)
-            derived = found.sum()
-            return (found, is_whole), ~is_whole | design.passes(derived, present.sum())
+            return (found, is_whole), ~is_whole | design.passes(found.sum(), present.sum())
 
         return pooled(
             functools.partial(_until_kept, jax.jit(jax.vmap(common)), max(size, _CPU_LOCI))
@@ -172,7 +171,6 @@ def _until_kept(
     line takes it. Once the line is empty, the lanes of empty seats make the others' next tries."""
     count = len(keys)
     width = min(count, cpu_width if TRACING_FOR_CPU.get() else _GPU_LOCI)
-
     lanes = jnp.arange(width, dtype=jnp.int32)
 
     def attempt(items: Array, tries: Array) -> Any:
@@ -192,7 +190,8 @@ def _until_kept(
         results = jax.tree.map(lambda x, new: x.at[places].set(new, mode="drop"), results, winners)
         following = queued + jnp.cumsum(done, dtype=jnp.int32) - 1
         items = jnp.where(done, jnp.minimum(following, count), items)
-        tries = jnp.where(done, 0, tries - (lanes - width) // seated)
+        served = (width - lanes + seated - 1) // seated  # The lanes that each seat had.
+        tries = jnp.where(done, 0, tries + served)
         closed_up = jnp.where(items < count, jnp.cumsum(items < count) - 1, width)
         items, tries = (
             jnp.full_like(lanes, count).at[closed_up].set(x, mode="drop") for x in (items, tries)

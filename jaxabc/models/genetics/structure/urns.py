@@ -198,10 +198,8 @@ def _urn(
 ) -> Array:
     """The favourable balls among some `draws`, each of which adds `change` to its own kind: 1 for
     Pólya's urn, 0 for a binomial, and −1 for a hypergeometric."""
-    pair, draws, favourable, total = (
-        (keys[:, 0], keys[:, 1]),
-        *(x.astype(float) for x in (draws, favourable, total)),
-    )
+    pair = keys[:, 0], keys[:, 1]
+    draws, favourable, total = (x.astype(float) for x in (draws, favourable, total))
 
     def stride(state: tuple[Array, Array]) -> tuple[Array, Array]:
         done, hits = state
